@@ -7,7 +7,6 @@ import copy
 import html
 import pickle
 import re
-import time
 import warnings
 from functools import cache
 from itertools import cycle
@@ -24,7 +23,7 @@ from sklearn.exceptions import ConvergenceWarning, NotFittedError
 
 from siqr_cvx import MultiQuantile
 from siqr_cvx.exceptions import FitWarning, InfeasibleError, SolverError, TooLargeError
-from siqr_cvx.steps import PooledStep, SlicedInverseStep
+from siqr_cvx.steps import LocalLinearStep, PooledStep, SlicedInverseStep
 
 pytestmark = pytest.mark.filterwarnings(
     "error::RuntimeWarning",
@@ -314,21 +313,6 @@ def test_infinities_of_both_signs(case):
 # Units
 
 
-def origin(case, offset):
-    """Return the option that takes an offset off the first column, where the user must do that."""
-    if case.name != "nonlinear":
-        return {}
-    return {"function": lambda X, params: bent_plane(X - [offset, 0, 0], params)}
-
-
-@each("nonlinear")
-def test_an_offset_that_the_users_function_keeps_is_reported(case):
-    # The library cannot centre a column inside someone else's function, whose rounding then hides
-    # the difference between a slope and the level.
-    with pytest.warns(FitWarning, match=r"do not determine 'level', 'age'.*offset"):
-        case.fit(X.assign(age=X.age + 1e9), y)
-
-
 @each()
 @pytest.mark.parametrize("units", UNITS)
 def test_units_of_a_column_do_not_matter(case, units):
@@ -336,7 +320,7 @@ def test_units_of_a_column_do_not_matter(case, units):
     expected = case.predict(ordinary(case.name), X)
     for name in ["age", "mass"][: 1 + (case.name == "additive")]:
         changed = X.assign(**{name: X[name] * scale + offset})
-        assert_close(case.fitted(changed, y, **origin(case, offset)), expected, 1e-4)
+        assert_close(case.fitted(changed, y), expected, 1e-4)
 
 
 @each_constrained
@@ -349,7 +333,7 @@ def test_constraints_hold_in_the_users_units(case, units):
         model = case.fit(changed, y, constraints=rule)
         ratio = scale * slopes(model, "age") / slopes(model, "mass")
     else:
-        fixed = {"lambdas": 1} if case.name == "transformed" else origin(case, offset)
+        fixed = {"lambdas": 1} if case.name == "transformed" else {}
         model = case.fit(changed, y, constraints=f"age <= {0.4 / scale}", **fixed)
         ratio = scale * slopes(model, "age") / 0.4
     assert_close(ratio, 1)
@@ -460,14 +444,13 @@ def test_a_cycle_returns_its_best_iterate(case, monkeypatch):
 
 
 @each()
-def test_a_size_beyond_reason_is_refused_at_once(case):
+def test_a_size_beyond_reason_is_refused_before_any_solve(case, monkeypatch):
     frame, response = sample(0, 100_000 if case.name in KERNEL else 1_000_001)
-    ordinary(case.name)  # load the compiled code first
+    monkeypatch.setattr(cp.Problem, "solve", lambda *_, **__: pytest.fail("cvxpy was called"))
+    monkeypatch.setattr(LocalLinearStep, "fit", lambda *_: pytest.fail("lines were fitted"))
     for options in [{"presolve": False}, {"n_anchors": "all"}][: 1 + case.takes("n_anchors")]:
-        start = time.process_time()
         with pytest.raises(TooLargeError, match=r"limit is [\d,]+\. Use"):
             case.fit(frame, response, **options)
-        assert time.process_time() - start < 1
 
 
 # State

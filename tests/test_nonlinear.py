@@ -195,3 +195,17 @@ def expected_failures(_):
 )
 def test_check_estimator(estimator, check):
     check(estimator)
+
+
+@pytest.mark.parametrize("offset", [1e5, 1.7e9])
+def test_a_level_and_the_slope_of_a_timestamp(offset):
+    rng = np.random.default_rng(0)
+    hours = rng.integers(0, 24, (80, 1)) * 1.0
+    y = np.exp(1 + hours[:, 0] / 12) + rng.normal(size=80)
+    options = {"function": lambda X, p: np.exp(line(X, p)), "init": [1.0, 0.0]}
+    near, far = (Nonlinear(**options).fit(hours + shift, y) for shift in (0, offset))
+    assert far.predict(hours + offset) == pytest.approx(near.predict(hours), abs=1e-4)
+    errors = [fit.summary(n_boot=8, random_state=0).table.std_err.p1 for fit in (near, far)]
+    assert errors[1] == pytest.approx(errors[0], rel=0.01)
+    with pytest.raises(InfeasibleError, match=r"'p1 >= 1'; 'p1 <= 0'"):
+        Nonlinear(constraints=["p1 >= 1", "p1 <= 0"], **options).fit(hours + offset, y)

@@ -103,9 +103,10 @@ class NonlinearQuantileRegressor(QuantileRegressor):
             )
         curve = Curve(self.function, self.jacobian, data.names, names)
         options = {name: getattr(self, name) for name in ("constraints", "solver", "presolve")}
-        model = self.model_ = NonlinearModel(curve, data.X, self.tau, *limits, options)
+        model = NonlinearModel(curve, data.X, self.tau, *limits, options)
         with single_blas_thread():
             _check_jacobian(curve, data.X, params)
+            model = self.model_ = model.conditioned(params, data.y)
             descent = model.search(params, data.y, data.weights)
         self.coef_, self.names_, self.converged_ = descent.params + 0.0, names, descent.converged
         self.history_ = np.array(descent.losses)
@@ -114,7 +115,7 @@ class NonlinearQuantileRegressor(QuantileRegressor):
         if not self.converged_:
             message = f"The loss was still falling after max_iter={self.max_iter} iterations."
             warnings.warn(f"{message} Raise it, or try another init.", ConvergenceWarning, 2)
-        elif self.constraints is None and (loose := _undetermined(curve, data.X, self.coef_)):
+        elif self.constraints is None and (loose := model.undetermined(self.coef_)):
             warnings.warn(
                 f"The data do not determine {listing(loose)} near the fit: they have no effect, or "
                 "undo each other. Try another init, remove or constrain a parameter, or subtract a "
@@ -166,12 +167,3 @@ def _check_jacobian(curve: Curve, X: Array, params: Array) -> None:
         names = [name for name, wrong in zip(curve.names, is_wrong, strict=True) if wrong]
         message = f"At init, jacobian disagrees with finite differences for {listing(names)}."
         warnings.warn(f"{message} Correct it, or leave it out.", FitWarning, stacklevel=3)
-
-
-def _undetermined(curve: Curve, X: Array, params: Array) -> list[str]:
-    """Return the parameters that can move together without moving the fit."""
-    jacobian = curve.derivatives(X, params, curve(X, params))
-    sizes = np.abs(jacobian).max(axis=0)
-    _, values, vectors = np.linalg.svd(jacobian / np.where(sizes > 0, sizes, 1), False)
-    involved = np.abs(vectors[values <= 1e-8 * values[0]]).max(axis=0, initial=0)
-    return [name for name, share in zip(curve.names, involved, strict=True) if share > 1e-3]

@@ -2,14 +2,17 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from siqr_cvx._typing import Array
+from siqr_cvx.constraints import as_constraints
 from siqr_cvx.exceptions import SolverError
 from siqr_cvx.loss import check_loss
+from siqr_cvx.steps.scaling import location_scale
 from siqr_cvx.steps.trust_region import TrustRegionStep
+from siqr_cvx.tuning.axes import UNDETERMINED, Axes, entangled, find_axes
 from siqr_cvx.tuning.curve import Curve
 
 AT_START = "Pass an init at which it is finite."
@@ -33,9 +36,28 @@ class NonlinearModel:
     max_iter: int
     tol: float
     options: dict[str, Any]
+    axes: Axes | None = None  # the search's coordinates, where they are not the parameters
 
     def new_step(self) -> TrustRegionStep:
-        return TrustRegionStep(self.tau, names=self.curve.names, **self.options)
+        options = dict(self.options)
+        if self.axes is not None:
+            stated = as_constraints(options["constraints"])
+            options["constraints"] = list(map(self.axes.restate, stated))
+        return TrustRegionStep(self.tau, names=self.curve.names, **options)
+
+    def conditioned(self, params: Array, y: Array) -> Self:
+        """Return the model with other axes, if the parameters nearly undo each other here."""
+        self.curve.finite(self.X, params, AT_START)
+        axes = find_axes(self.curve, self.X, params, location_scale(y)[1])
+        if axes is not None:  # errors in the constraints should quote them as they were written
+            self.new_step().project(params, np.abs(axes.basis.diagonal()))
+        return replace(self, axes=axes)
+
+    def undetermined(self, params: Array) -> list[str]:
+        """Return the parameters that can move together without moving the fit."""
+        curve, at = self.axes or self.curve, self.axes.coordinates(params) if self.axes else params
+        is_loose = entangled(curve.derivatives(self.X, at, curve(self.X, at)), UNDETERMINED)
+        return [name for name, loose in zip(self.curve.names, is_loose, strict=True) if loose]
 
     def search(self, params: Array, y: Array, weights: Array) -> Descent:
         """Return the best of the local minima reached from `params`, and by two detours.
@@ -55,7 +77,15 @@ class NonlinearModel:
 
     def solve(self, step: TrustRegionStep, params: Array, y: Array, weights: Array) -> Descent:
         """Return a local minimum of the weighted mean check loss, downhill from `params`."""
-        curve, X, shares = self.curve, self.X, weights / weights.sum()
+        if self.axes is None:
+            return self._descend(self.curve, step, params, y, weights)
+        found = self._descend(self.axes, step, self.axes.coordinates(params), y, weights)
+        return found._replace(params=self.axes.params(found.params))
+
+    def _descend(
+        self, curve: Curve | Axes, step: TrustRegionStep, params: Array, y: Array, weights: Array
+    ) -> Descent:
+        X, shares = self.X, weights / weights.sum()
         step.tau = self.tau
         floor = 1e-15 * float(shares @ np.abs(y)) or 1e-300  # the rounding error of the loss
 
