@@ -21,6 +21,7 @@ from siqr_cvx import (
     NonCrossingQuantileRegressor,
     NonlinearQuantileRegressor,
     SingleIndexQuantileRegressor,
+    TransformedQuantileRegressor,
     inference,
     plotting,
 )
@@ -96,6 +97,14 @@ def test_index_signs_agree_across_taus():
     table = multi.summary().table
     np.testing.assert_array_equal(table.coef, multi.coef_.ravel())
     assert ((table.lower < table.coef) & (table.coef < table.upper)).all()
+
+
+def test_slopes_under_a_fixed_link_keep_their_signs():
+    rng = np.random.default_rng(0)
+    X = rng.uniform(-1, 1, (300, 1))
+    y = np.exp((1 + 0.9 * X[:, 0]) * rng.normal(size=300))  # x widens log y about zero
+    multi = MultiQuantile(TransformedQuantileRegressor(lambdas=0), [0.1, 0.5, 0.9]).fit(X, y)
+    assert multi.coef_[:, 0] == pytest.approx([-1.15, 0, 1.15], abs=0.3)
 
 
 def test_plain_interval_is_a_pair_of_quantiles(multi):

@@ -179,7 +179,7 @@ class MultiQuantile(MetaEstimatorMixin, BaseEstimator):
     def signs_(self) -> Array:
         models = [final_step(model) for model in self._fits]
         middle = models[np.argmin(np.abs(self.taus_ - 0.5))]
-        is_index = hasattr(middle, "link_") and hasattr(middle, "coef_")
+        is_index = hasattr(middle, "smoothing_") and hasattr(middle, "coef_")  # its link is free
         if not is_index or as_constraints(middle.constraints) or getattr(middle, "link", None):
             return np.ones(len(models))
         centred = middle.data_.X - middle.data_.X.mean(axis=0)
