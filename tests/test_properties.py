@@ -51,17 +51,9 @@ def test_row_order(case, seed):
 def test_tau_of_y_is_one_minus_tau_of_its_negative(case, seed):
     X, y, weights, tau = draw(seed, 55)
     if case.name == "sliced":
-        weights = (
-            None  # slices are cut from the low end; eleven rows each are the same from the top
-        )
+        weights = None  # equal slices of eleven rows are the same from either end
     options = case.at(tau)
     mirrored = {name: 1 - np.array(levels)[()] for name, levels in options.items()}
-    if case.name == "single_index":
-        # The default start is refined on a few anchors, placed from the low end of the index. So
-        # the mirrored search starts, and stops, at a point nearby. A given start leaves no gap.
-        gap = case.fitted(X, y, weights, **options) + case.fitted(X, -y, weights, **mirrored)
-        assert np.abs(gap).mean() < 0.02 * y.std()
-        options["init"] = mirrored["init"] = "linear"
     expected = case.fitted(X, y, weights, **options)
     if case.name == "transformed":  # y must stay positive, and 1 / y reverses its order too
         fit = case.fitted(X, y, weights, lambdas=0.5, **options)

@@ -4,7 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
-from oracles import BOSTON_FORMULA, golden, highs_minimum, pinball
+from oracles import BOSTON_FORMULA, awkward_data, golden, highs_minimum, pinball
 from scipy.special import ndtri
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import d2_pinball_score
@@ -149,6 +149,12 @@ def test_many_rows_use_few_anchors_and_any_number_of_threads(monkeypatch):
     assert len(fits[0].link_.anchors) <= 200
     assert fits[0].coef_ @ [0.6, -0.48, 0.64] > 0.9999
     np.testing.assert_allclose(fits[0].link_([-1, 0, 1]), np.exp([-1, 0, 1]), atol=0.04)
+
+
+def test_an_anchor_between_tied_rows_may_stand_for_none():
+    X, y, tau, weights = awkward_data(5, 120)
+    model = SingleIndexQuantileRegressor(tau, link="decreasing")
+    assert model.fit(X, y, weights).score(X, y) > 0.3
 
 
 def test_link_is_the_local_fit_inside_and_a_line_outside():

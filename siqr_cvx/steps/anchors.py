@@ -22,9 +22,10 @@ def place_anchors(index: Array, weights: Array, count: int, bandwidth: float) ->
     )
     rows, numbers = np.arange(len(index), dtype=float), np.arange(count)
     ranks = np.interp(np.linspace(0, blend[-1], count), blend, rows)
-    ranks = (
-        np.maximum.accumulate(ranks - numbers).clip(max=len(index) - count) + numbers
-    )  # a row apart
+    # Push them a row apart from both ends alike, so that a reversed index has the same anchors.
+    spare = ranks - numbers
+    upwards, downwards = np.maximum.accumulate(spare), np.minimum.accumulate(spare[::-1])[::-1]
+    ranks = numbers + np.clip([upwards, downwards], 0, len(index) - count).mean(axis=0)
     anchors, nearest = np.interp(ranks, rows, index), index[ranks.round().astype(int)]
     return np.unique(anchors.clip(nearest - bandwidth, nearest + bandwidth))
 

@@ -220,6 +220,7 @@ def anchor_points(X: Array, lines: Lines, direction: Array) -> Array:
     """
     if lines.is_rowwise:
         return X
-    means = lines.shares @ X / lines.masses[:, None]
-    offsets = lines.anchors - lines.shares @ lines.windows.index / lines.masses
+    masses = np.where(lines.masses > 0, lines.masses, 1.0)  # an anchor between ties may have no row
+    means = lines.shares @ X / masses[:, None]
+    offsets = lines.anchors - lines.shares @ lines.windows.index / masses
     return means + np.outer(offsets, direction / (direction @ direction))

@@ -80,7 +80,12 @@ class Path:
     @property
     def best(self) -> int:
         """The position of the chosen alpha: the largest of those that tie."""
-        return int(np.argmax(self.scores <= self.scores.min() + 1e-9 * abs(self.scores.min())))
+        return _first_least(self.scores)
+
+
+def _first_least(scores: Array) -> int:
+    """Return the position of the least score. Rounding must not decide between equal fits."""
+    return int(np.argmax(scores <= scores.min() + 1e-9 * abs(scores.min())))
 
 
 def check_alpha(alpha: Any, also: tuple[str, ...] = ()) -> None:
@@ -164,6 +169,9 @@ def _walk(model: Model, criterion: str) -> list[Fit]:
         alpha = middle * model.path_ratio**step
         return solve_reweighted(model, replace(strength, alpha=alpha), start, is_final=False)
 
+    def best_place() -> int:
+        return _first_least(np.array([information(model, fit, criterion) for fit in fits]))
+
     fits, last_change = [fit_at(0, pilot)], 0
     for step in progress(count(1), "larger alphas"):
         top = fits[0]
@@ -174,7 +182,7 @@ def _walk(model: Model, criterion: str) -> list[Fit]:
         fits.insert(0, fit_at(step, top))
         last_change = last_change if np.allclose(fits[0].coef, top.coef, 1e-4, 0) else step
     for step in progress(count(1), "smaller alphas"):
-        bottom, best = fits[-1], min(fits, key=lambda fit: information(model, fit, criterion))
+        bottom, best = fits[-1], fits[best_place()]
         enough = 0.0 if pilot is None else pilot.loss * (1 + 0.3 / n_rows)
         is_settled = step > 2 and np.allclose(bottom.coef, fits[-3].coef, 1e-2, 0)
         is_full = bottom.loss <= enough + 1e-9 * model.null_loss
@@ -184,7 +192,7 @@ def _walk(model: Model, criterion: str) -> list[Fit]:
             break
         fits.append(fit_at(-step, bottom))
     # Look closer around the best: a column comes or goes within a step.
-    place = min(range(len(fits)), key=lambda k: information(model, fits[k], criterion))
+    place = best_place()
     near = np.log(fits[place].strength.alpha / middle) / np.log(model.path_ratio)
     fits.insert(place + 1, fit_at(near - 0.5, fits[place]))
     fits.insert(place, fit_at(near + 0.5, fits[place]))
