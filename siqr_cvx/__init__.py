@@ -16,11 +16,12 @@ __getattr__, __dir__, __all__ = exports(
         "estimators.multi_quantile": ["MultiQuantile"],
         "estimators.noncrossing": ["NonCrossingQuantileRegressor"],
         "estimators.nonlinear": ["NonlinearQuantileRegressor"],
-        "estimators.process": ["quantile_process"],
+        "estimators.process": ["QuantileProcess", "quantile_process"],
         "estimators.single_index": ["SingleIndexQuantileRegressor"],
         "estimators.sliced": ["SlicedInverseQuantileRegressor"],
         "estimators.transformed": ["TransformedQuantileRegressor"],
         "tables": ["read_table"],
+        "tuning.link": ["Link"],
         "verification": ["verify"],
     },
     modules=(

@@ -7,8 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 from siqr_cvx._typing import Array
-from siqr_cvx.wording import listing as listing
-from siqr_cvx.wording import suggest as suggest
+from siqr_cvx.wording import suggest
 
 
 class Coefficients(cp.multiply):

@@ -33,6 +33,11 @@ def null_loss(y: Array, tau: float, weights: Array | None = None) -> float:
     return mean_check_loss(y - weighted_quantile(y, tau, weights), tau, weights)
 
 
+def share_explained(loss: float, null: float) -> float:
+    """Return 1 - loss / null; where even a constant has no loss, 1 for none and else 0."""
+    return 1 - loss / null if null > 0 else float(loss == 0)
+
+
 def sample_size(weights: Array) -> float:
     """Return the number of observations: weights count like repeated rows.
 

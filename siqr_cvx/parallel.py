@@ -49,6 +49,11 @@ def spawn_seeds(random_state: Any, count: int) -> list[np.random.SeedSequence]:
     return np.random.SeedSequence(random_state).spawn(count)
 
 
+def fixed_seed(random_state: Any) -> np.random.SeedSequence:
+    """Return the seed for a choice or a test that should come out the same each time by default."""
+    return spawn_seeds(0 if random_state is None else random_state, 1)[0]
+
+
 def single_blas_thread() -> AbstractContextManager[Any]:
     """Run BLAS on one thread: the matrices are thin, and threads would reorder the sums."""
     return _controller().limit(limits=1, user_api="blas")

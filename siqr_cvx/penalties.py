@@ -12,7 +12,8 @@ import cvxpy as cp
 import numpy as np
 
 from siqr_cvx._typing import Array
-from siqr_cvx.coefficients import Coefficients, listing
+from siqr_cvx.coefficients import Coefficients
+from siqr_cvx.wording import listing
 
 __all__ = [
     "MCP",

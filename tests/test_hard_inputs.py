@@ -15,7 +15,7 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
-from catalogue import CASES, CENSORED, INDEX, KERNEL, bent, bent_plane, each, sample
+from catalogue import CASES, CENSORED, INDEX, KERNEL, bent, each, sample
 from matplotlib.text import Text
 from oracles import highs_minimum
 from sklearn.base import clone

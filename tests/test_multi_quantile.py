@@ -25,6 +25,7 @@ from siqr_cvx import (
     inference,
     plotting,
 )
+from siqr_cvx.exceptions import FitWarning
 from siqr_cvx.loss import mean_check_loss
 
 TAUS = [0.1, 0.5, 0.9]
@@ -105,6 +106,16 @@ def test_slopes_under_a_fixed_link_keep_their_signs():
     y = np.exp((1 + 0.9 * X[:, 0]) * rng.normal(size=300))  # x widens log y about zero
     multi = MultiQuantile(TransformedQuantileRegressor(lambdas=0), [0.1, 0.5, 0.9]).fit(X, y)
     assert multi.coef_[:, 0] == pytest.approx([-1.15, 0, 1.15], abs=0.3)
+
+
+@pytest.mark.parametrize("n_jobs", [None, 2])
+def test_warnings_name_their_taus_and_come_back_from_workers(n_jobs):
+    rng = np.random.default_rng(0)
+    X = rng.uniform(0, 1, (200, 1))
+    y = np.where(rng.random(200) < 0.3, np.exp(5 * X[:, 0]) + 5, 1 + 2 * X[:, 0])
+    model = TransformedQuantileRegressor(lambdas=[0.5, 1, 1.5])  # the upper branch wants 0
+    with pytest.warns(FitWarning, match=r"^At tau 0\.9: The estimate lambda = 0\.5 is at the edge"):
+        MultiQuantile(model, [0.2, 0.9], n_jobs=n_jobs).fit(X, y)
 
 
 def test_plain_interval_is_a_pair_of_quantiles(multi):

@@ -224,7 +224,7 @@ def test_summary_and_plot(kind, boston):
     assert 0.2 < model.score(boston) < 0.5
     bound = clone(model).set_params(constraints="rm <= 1").fit(boston).summary()
     assert bound.table.std_err.isna().all() and "se='bootstrap'" in bound.notes[0]
-    with pytest.raises(ValueError, match="are for se='bootstrap'"):
+    with pytest.raises(ValueError, match="needs se='bootstrap'"):
         model.summary(clusters=boston.rad)
 
 

@@ -1,6 +1,8 @@
 """The core estimators follow scikit-learn's conventions."""
 
+import numpy as np
 import pytest
+from catalogue import each, sample
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from siqr_cvx import LinearQuantileRegressor, SingleIndexQuantileRegressor
@@ -26,3 +28,28 @@ def expected_failures(estimator):
 )
 def test_check_estimator(estimator, check):
     check(estimator)
+
+
+@pytest.mark.filterwarnings("ignore")
+@each(but=["nonlinear", "multi"])
+def test_a_formula_fit_names_the_columns_that_it_was_given(case):
+    X, y = sample()
+    model = case.make(X, formula="y ~ age").fit(X.assign(y=y))
+    assert model.feature_names_in_.tolist() == ["age", "dose", "mass", "y"]
+    assert model.n_features_in_ == 4
+
+
+@pytest.mark.filterwarnings("ignore")
+@each(but=["multi"])
+def test_summary_takes_se_and_level_in_order(case):
+    model, options = case.fit(*sample()), {"n_boot": 3, "random_state": 0}
+    narrow, wide = (model.summary("bootstrap", level, **options).table for level in (0.1, 0.9))
+    assert np.all(narrow.upper - narrow.lower <= wide.upper - wide.lower)
+    assert model.summary(None).table.std_err.isna().all()
+    with pytest.raises(ValueError, match="n_bot"):
+        model.summary("bootstrap", n_bot=3)
+
+
+def test_asymptotic_errors_of_a_linear_fit_are_nid():
+    model = LinearQuantileRegressor().fit(*sample())
+    assert model.summary("asymptotic").table.equals(model.summary("nid").table)

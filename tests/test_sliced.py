@@ -7,6 +7,7 @@ from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 import pytest
 from oracles import pinball
 from scipy.linalg import subspace_angles
@@ -16,7 +17,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from siqr_cvx import SlicedInverseQuantileRegressor as Sliced
-from siqr_cvx import datasets, inference
+from siqr_cvx import datasets, inference, verify
 from siqr_cvx.constraints import Sign
 from siqr_cvx.exceptions import FitWarning, InfeasibleError
 
@@ -39,9 +40,9 @@ def two_indices(n_rows=1000, seed=0):
 
 def gap(model, directions=None):
     directions = model.directions_ if directions is None else directions
-    problem = model._model(model.data_.for_index())
-    objective, optimum, _ = problem.last_step(directions, model.strength_)
-    return abs(objective / optimum - 1)
+    data = model.data_
+    frame = pd.DataFrame(data.X, columns=data.names)
+    return abs(verify(model, frame, data.y, directions, hints=False).gap)
 
 
 X, y = one_index()

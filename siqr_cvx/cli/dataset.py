@@ -1,6 +1,5 @@
 """The rows and columns that the data options select from a file."""
 
-import re
 from argparse import Namespace
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -89,20 +88,6 @@ def load(args: Namespace) -> Dataset:
     scaling = Scaling.of(X, weights, design.has_intercept) if args.standardize else None
     X = scaling.apply(X) if scaling else X
     return Dataset(table, X, y, weights, clusters, design, categories, scaling, n_dropped)
-
-
-def respell(text: str, names: list[str]) -> str:
-    """Return a constraint with column names in any letter case spelt as in `names`.
-
-    Examples
-    --------
-    >>> respell("wind_speed >= 2*RM", ["Wind Speed", "rm"])
-    'Wind Speed >= 2*rm'
-    """
-    words = sorted((name for name in names if re.search(r"[^\W\d_]", name)), key=len, reverse=True)
-    loose = ("[ _]+".join(map(re.escape, re.split("[ _]+", word))) for word in words)
-    pattern = re.compile(rf"(?<![\w.])(?:{'|'.join(loose) or '(?!)'})(?![\w.])", re.IGNORECASE)
-    return pattern.sub(lambda match: find_name(match[0], names) or match[0], text)
 
 
 def _design(table: RawTable, args: Namespace, cluster: str | None) -> Any:

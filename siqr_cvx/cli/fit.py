@@ -18,7 +18,7 @@ from siqr_cvx.estimators.multi_quantile import MultiQuantile
 from siqr_cvx.tables import RawTable, TableError
 
 INDEX_ERRORS = ("asymptotic", "bootstrap", "none")
-LINEAR_ERRORS = ("nid", "iid", "kernel", "rank", "bootstrap", "none")
+LINEAR_ERRORS = ("nid", "iid", "kernel", "rank", *INDEX_ERRORS)
 PICTURES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg")
 
 

@@ -8,8 +8,9 @@ from sklearn.base import clone
 
 import siqr_cvx
 from siqr_cvx.checks import check_choice, check_count, check_level
-from siqr_cvx.cli.dataset import Dataset, respell
+from siqr_cvx.cli.dataset import Dataset
 from siqr_cvx.penalties import NAMES
+from siqr_cvx.tables.names import find_name
 
 ESTIMATORS = {
     "single-index": "SingleIndexQuantileRegressor",
@@ -87,3 +88,17 @@ def value(word: str | None) -> Any:
         except ValueError:
             continue
     return word
+
+
+def respell(text: str, names: list[str]) -> str:
+    """Return a constraint with column names in any letter case spelt as in `names`.
+
+    Examples
+    --------
+    >>> respell("wind_speed >= 2*RM", ["Wind Speed", "rm"])
+    'Wind Speed >= 2*rm'
+    """
+    words = sorted((name for name in names if re.search(r"[^\W\d_]", name)), key=len, reverse=True)
+    loose = ("[ _]+".join(map(re.escape, re.split("[ _]+", word))) for word in words)
+    pattern = re.compile(rf"(?<![\w.])(?:{'|'.join(loose) or '(?!)'})(?![\w.])", re.IGNORECASE)
+    return pattern.sub(lambda match: find_name(match[0], names) or match[0], text)

@@ -10,12 +10,13 @@ import pandas as pd
 
 from siqr_cvx._typing import Array, Table
 from siqr_cvx.checks import check_choice, check_positive
-from siqr_cvx.coefficients import listing, position
+from siqr_cvx.coefficients import position
 from siqr_cvx.estimators.base import QuantileRegressor
 from siqr_cvx.parallel import single_blas_thread
 from siqr_cvx.steps.additive import SHAPES
 from siqr_cvx.tuning.additive import AdditiveModel, degrees_of_freedom, fit_additive
 from siqr_cvx.tuning.alpha import check_alpha
+from siqr_cvx.wording import listing
 
 
 class AdditiveQuantileRegressor(QuantileRegressor):
@@ -206,11 +207,15 @@ class AdditiveQuantileRegressor(QuantileRegressor):
 
         return component_bands(self, **options)
 
-    def summary(self, **options: Any) -> Any:
-        """Return a `Summary`; see `inference.additive.summarize_additive`."""
+    def summary(self, se: str | None = "asymptotic", level: float = 0.95, **options: Any) -> Any:
+        """Return the linear terms, and facts on the smooth ones, as a `Summary`.
+
+        `se` is "asymptotic", "bootstrap" or None. The bootstrap takes the options `n_boot` (200),
+        `scheme`, `clusters`, `random_state` and `n_jobs`.
+        """
         from siqr_cvx.inference.additive import summarize_additive
 
-        return summarize_additive(self, **options)
+        return summarize_additive(self, se, level, **options)
 
     def plot(self, ax: Any = None, **options: Any) -> Any:
         """Plot each smooth term with its band; `options` go to `bands`. Return the axes."""

@@ -5,18 +5,20 @@ from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
-from siqr_cvx._typing import Matrix, Table
+from siqr_cvx._typing import Array, Matrix, Table
 from siqr_cvx.checks import check_level, is_number
 from siqr_cvx.estimators.inputs import named_weights, read_design, read_response, read_training
 from siqr_cvx.exceptions import FitWarning
-from siqr_cvx.loss import mean_check_loss, null_loss
+from siqr_cvx.loss import mean_check_loss, null_loss, share_explained
 from siqr_cvx.steps.check_loss import check_full_size
 from siqr_cvx.steps.inputs import as_vector, as_weights
 from siqr_cvx.steps.solver import check_solver
-from siqr_cvx.tuning.alpha import Fit, Model, Path, check_alpha
+from siqr_cvx.tuning.alpha import Path, check_alpha
 from siqr_cvx.tuning.data import Data
+from siqr_cvx.tuning.model import Fit, Model
 from siqr_cvx.tuning.smoothing import count_anchors
 
 
@@ -63,6 +65,19 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
         self.objective_ = fit.loss + model.penalty_value(fit.coef, fit.strength)
         self.loss_ = fit.loss
 
+    def _store_outcome(self, outcome: str, n_iter: int, detail: str = "") -> None:
+        """Keep how an alternation ended, and warn unless it converged."""
+        self.n_iter_, self.converged_ = n_iter, outcome == "converged"
+        if outcome == "cycle":
+            message = "The alternation cycles; the best iterate of the cycle is returned."
+            warnings.warn(message, ConvergenceWarning, stacklevel=4)
+        elif not self.converged_ and n_iter:
+            message = (
+                f"No convergence in max_iter={self.max_iter} iterations, at tol={self.tol:g}"
+                f"{detail}. The last iterate is returned."
+            )
+            warnings.warn(message, ConvergenceWarning, stacklevel=4)
+
     def _check_alpha(self, also: tuple[str, ...] = ()) -> None:
         check_alpha(self.alpha, also)
         if self.penalty is None and is_number(self.alpha) and self.alpha > 0:
@@ -74,14 +89,7 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
 
     def score(self, X: Table, y: Any = None, sample_weight: Any = None) -> float:
         """Return the D2 pinball score: 1 - (check loss) / (check loss of the best constant)."""
-        predicted = self.predict(X)
-        y = as_vector("y", np.ravel(np.asarray(read_response(self, X, y))), len(predicted))
-        weights = as_weights(named_weights(self, X, sample_weight), len(y))
-        loss, null = (
-            mean_check_loss(y - predicted, self.tau, weights),
-            null_loss(y, self.tau, weights),
-        )
-        return 1 - loss / null if null > 0 else float(loss == 0)
+        return mean_score(self, X, y, sample_weight, self.predict(X)[:, None], [self.tau])
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "loss_")
@@ -90,3 +98,16 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = self._allows_sparse
         return tags
+
+
+def mean_score(
+    model: Any, X: Table, y: Any, sample_weight: Any, quantiles: Array, taus: Any
+) -> float:
+    """Return the mean D2 pinball score of `quantiles`, rows by taus. `model` reads y and weights."""
+    y = as_vector("y", np.ravel(np.asarray(read_response(model, X, y))), len(quantiles))
+    weights = as_weights(named_weights(model, X, sample_weight), len(y))
+    scores = [
+        share_explained(mean_check_loss(y - fitted, tau, weights), null_loss(y, tau, weights))
+        for fitted, tau in zip(quantiles.T, taus, strict=True)
+    ]
+    return float(np.mean(scores))

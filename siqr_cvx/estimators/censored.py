@@ -8,11 +8,12 @@ from sklearn.utils.validation import check_is_fitted
 
 from siqr_cvx._typing import Array, Table
 from siqr_cvx.checks import check_choice, check_count, check_level
-from siqr_cvx.coefficients import listing, position
+from siqr_cvx.coefficients import position
 from siqr_cvx.estimators.base import QuantileRegressor
 from siqr_cvx.loss import mean_check_loss
 from siqr_cvx.parallel import single_blas_thread
 from siqr_cvx.tuning.censored import METHODS, CensoredModel
+from siqr_cvx.wording import listing
 
 
 class CensoredQuantileRegressor(QuantileRegressor):
@@ -199,11 +200,15 @@ class CensoredQuantileRegressor(QuantileRegressor):
             last = self.model_.last_tau() or self.tau
         return float(max(last, self.tau) if self.model_.sign > 0 else min(last, self.tau))
 
-    def summary(self, **options: Any) -> Any:
-        """Return a `Summary` with bootstrap errors; see `inference.censored.summarize_censored`."""
+    def summary(self, se: str | None = "bootstrap", level: float = 0.95, **options: Any) -> Any:
+        """Return the coefficients with standard errors and intervals, as a `Summary`.
+
+        `se` is "bootstrap" or None. The options are `taus`, for several levels at once, and the
+        bootstrap's `n_boot` (200), `scheme`, `clusters`, `random_state` and `n_jobs`.
+        """
         from siqr_cvx.inference.censored import summarize_censored
 
-        return summarize_censored(self, **options)
+        return summarize_censored(self, se, level, **options)
 
     def plot(self, ax: Any = None) -> Any:
         """Plot the data, with censored rows marked, and the fit. Return the axes."""

@@ -115,11 +115,15 @@ class CompositeQuantileRegressor(QuantileRegressor):
         """Return the fitted quantiles, rows by taus. They are parallel, and never cross."""
         return (self._design(X) @ self.coef_)[:, None] + self.intercepts_
 
-    def summary(self, **options: Any) -> Any:
-        """Return a `Summary`; see `siqr_cvx.inference.joint.summarize_joint` for the options."""
+    def summary(self, se: str | None = "asymptotic", level: float = 0.95, **options: Any) -> Any:
+        """Return the coefficients with standard errors and intervals, as a `Summary`.
+
+        `se` is "asymptotic", "bootstrap" or None. The bootstrap takes the options `n_boot` (200),
+        `scheme`, `clusters`, `random_state` and `n_jobs`.
+        """
         from siqr_cvx.inference.joint import summarize_joint
 
-        return summarize_joint(self, **options)
+        return summarize_joint(self, se, level, **options)
 
     def plot(self, ax: Any = None) -> Any:
         """Plot the data and the fitted quantiles, and return the axes."""

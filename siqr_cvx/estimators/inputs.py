@@ -30,6 +30,8 @@ def read_training(estimator: Any, X: Table, y: Any, sample_weight: Any, allow_sp
         estimator.design_spec_ = design.model_spec
         estimator.response_spec_ = matrices.lhs.model_spec if design is not matrices else None
         estimator.n_features_in_ = X.shape[1]
+        if all(isinstance(name, str) for name in X.columns):
+            estimator.feature_names_in_ = np.asarray(X.columns, dtype=object)
         y = read_response(estimator, X, y)
         response = response if design is matrices else str(matrices.lhs.columns[0])
         X, names, has_intercept = without_intercept(design)

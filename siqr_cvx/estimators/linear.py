@@ -8,7 +8,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from siqr_cvx._typing import Array, Table
 from siqr_cvx.estimators.base import QuantileRegressor
-from siqr_cvx.loss import sample_size
+from siqr_cvx.loss import sample_size, share_explained
 from siqr_cvx.parallel import single_blas_thread
 from siqr_cvx.tuning.alpha import fit_penalized
 from siqr_cvx.tuning.data import Data
@@ -121,8 +121,7 @@ class LinearQuantileRegressor(QuantileRegressor):
     @property
     def r1_(self) -> float:
         check_is_fitted(self)
-        null = self._model(self.data_).null_loss
-        return 1 - self.loss_ / null if null > 0 else float(self.loss_ == 0)
+        return share_explained(self.loss_, self._model(self.data_).null_loss)
 
     @property
     def log_likelihood_(self) -> float:
@@ -162,7 +161,7 @@ class LinearQuantileRegressor(QuantileRegressor):
         ----------
         se : "nid", "iid", "kernel", "rank", "bootstrap" or None
             "nid" and "kernel" allow the errors' law to change with x; "iid" does not. "rank" gives
-            intervals by inverting a rank test, and no standard errors.
+            intervals by inverting a rank test, and no standard errors. "asymptotic" means "nid".
         level : float
         bandwidth : "hall_sheather" or "bofinger"
         iid : bool

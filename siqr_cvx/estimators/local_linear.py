@@ -3,12 +3,11 @@
 from typing import Any, Self
 
 from siqr_cvx._typing import Array, Table
-from siqr_cvx.coefficients import listing
 from siqr_cvx.estimators.base import QuantileRegressor
 from siqr_cvx.parallel import single_blas_thread
-from siqr_cvx.steps.local import LocalLinearStep
 from siqr_cvx.tuning.bandwidth import choose_smoothing
-from siqr_cvx.tuning.link import Link
+from siqr_cvx.tuning.link import fit_link
+from siqr_cvx.wording import listing
 
 
 class LocalLinearQuantileRegressor(QuantileRegressor):
@@ -64,19 +63,10 @@ class LocalLinearQuantileRegressor(QuantileRegressor):
         x, n_anchors = data.X[:, 0], self._count_anchors(data, self.n_anchors)
         with single_blas_thread():
             self.smoothing_ = choose_smoothing(self.bandwidth, x, data.y, data.weights, self.tau)
-            self.bandwidth_ = self.smoothing_.bandwidth(x, data.weights)
-            lines = LocalLinearStep(
-                data.y,
-                self.tau,
-                self.bandwidth_,
-                data.weights,
-                n_anchors=n_anchors,
-                n_neighbors=self.smoothing_.n_neighbors,
-                solver=self.solver,
-                presolve=self.presolve,
-            ).solve(x)
-        self.link_ = Link(lines, 0.0, n_anchors is None, self.smoothing_.n_neighbors)
-        self.objective_ = self.loss_ = lines.loss
+            options: dict[str, Any] = {"solver": self.solver, "presolve": self.presolve}
+            self.link_ = fit_link(x, data, self.tau, self.smoothing_, n_anchors, **options)
+        self.bandwidth_ = self.link_.lines.bandwidth
+        self.objective_ = self.loss_ = self.link_.lines.loss
         return self
 
     def predict(self, X: Table) -> Array:
@@ -89,14 +79,20 @@ class LocalLinearQuantileRegressor(QuantileRegressor):
         x = self._design(X)[:, 0]
         return self.link_.derivative(x)
 
-    def summary(self, **options: Any) -> Any:
-        """Return the facts of the fit as a `Summary`."""
+    def summary(self, se: str | None = None, level: float = 0.95, **options: Any) -> Any:
+        """Return the facts of the fit as a `Summary`.
+
+        There are no coefficients, so the arguments change nothing; `plot` draws confidence bands.
+        """
         from siqr_cvx.inference.index import summarize_local_linear
 
-        return summarize_local_linear(self, **options)
+        return summarize_local_linear(self, se, level, **options)
 
     def plot(self, ax: Any = None, **options: Any) -> Any:
-        """Plot the data and the curve, and return the axes."""
+        """Plot the data and the curve, and return the axes.
+
+        ``band="pointwise"``, "simultaneous" or "both" adds bootstrap bands; see `plotting.plot_link`.
+        """
         from siqr_cvx.plotting.link import plot_link
 
         return plot_link(self, ax, **options)

@@ -1,5 +1,8 @@
 """One model at several quantiles: ordered predictions and prediction intervals."""
 
+import threading
+import warnings
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, Self
 
@@ -13,7 +16,8 @@ from sklearn.utils.validation import check_is_fitted
 from siqr_cvx._typing import Array, Table
 from siqr_cvx.checks import check_level, check_taus
 from siqr_cvx.constraints import as_constraints
-from siqr_cvx.estimators.inputs import named_weights, read_response
+from siqr_cvx.estimators.base import mean_score
+from siqr_cvx.estimators.inputs import read_response
 from siqr_cvx.parallel import parallel_map
 from siqr_cvx.steps.inputs import as_vector
 
@@ -86,7 +90,11 @@ class MultiQuantile(MetaEstimatorMixin, BaseEstimator):
             step = self.estimator.steps[-1][0]
             fit_params = {k if "__" in k else f"{step}__{k}": v for k, v in fit_params.items()}
         fit_at = partial(_fit_at, self.estimator, X, y, fit_params)
-        self.estimators_ = parallel_map(fit_at, self.taus_.tolist(), self.n_jobs, "quantiles")
+        taus = self.taus_.tolist()
+        models, caught = zip(*parallel_map(fit_at, taus, self.n_jobs, "quantiles"), strict=True)
+        self.estimators_ = list(models)
+        for (category, message), where in gather_by_tau(taus, caught).items():
+            warnings.warn(where + message, category, stacklevel=2)
         return self
 
     def predict(self, X: Table) -> Array:
@@ -135,16 +143,8 @@ class MultiQuantile(MetaEstimatorMixin, BaseEstimator):
 
     def score(self, X: Table, y: Any = None, sample_weight: Any = None) -> float:
         """Return the mean over the taus of the D2 pinball score of `predict`."""
-        from sklearn.metrics import d2_pinball_score
-
-        quantiles = self.predict(X)
-        model = final_step(self.estimators_[0])
-        y, weights = np.ravel(read_response(model, X, y)), named_weights(model, X, sample_weight)
-        scores = [
-            d2_pinball_score(y, column, sample_weight=weights, alpha=tau)
-            for tau, column in zip(self.taus_, quantiles.T, strict=True)
-        ]
-        return float(np.mean(scores))
+        quantiles, model = self.predict(X), final_step(self.estimators_[0])
+        return mean_score(model, X, y, sample_weight, quantiles, self.taus_)
 
     def coef_table(self) -> pd.DataFrame:
         """Return the coefficients as a data frame, names by taus."""
@@ -218,10 +218,27 @@ def final_step(model: Any) -> Any:
     return model[-1] if isinstance(model, Pipeline) else model
 
 
-def _fit_at(estimator: Any, X: Table, y: Any, fit_params: dict[str, Any], tau: float) -> Any:
+def gather_by_tau(taus: Sequence[float], remarks: Sequence[Sequence[Any]]) -> dict[Any, str]:
+    """Return each distinct remark, with a prefix that names its taus unless all of them made it."""
+    found = {}
+    for remark in dict.fromkeys(remark for some in remarks for remark in some):
+        where = [f"{tau:g}" for tau, some in zip(taus, remarks, strict=True) if remark in some]
+        found[remark] = "" if len(where) == len(taus) else f"At tau {', '.join(where)}: "
+    return found
+
+
+def _fit_at(
+    estimator: Any, X: Table, y: Any, fit_params: dict[str, Any], tau: float
+) -> tuple[Any, list[tuple[type[Warning], str]]]:
+    """Return the fit, and its warnings, which a worker process could not show to the caller."""
     model = clone(estimator)
     final_step(model).set_params(tau=tau)
-    return model.fit(X, y, **fit_params)
+    if threading.current_thread() is not threading.main_thread():
+        return model.fit(X, y, **fit_params), []  # threads share one record of warnings
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        model.fit(X, y, **fit_params)
+    return model, [(warning.category, str(warning.message)) for warning in caught]
 
 
 def _conformal_margin(residuals: Array, level: float) -> float:

@@ -7,8 +7,7 @@ import numpy as np
 
 from siqr_cvx._typing import Array, Table
 from siqr_cvx.checks import check_choice, check_taus
-from siqr_cvx.estimators.base import QuantileRegressor
-from siqr_cvx.estimators.inputs import named_weights, read_response
+from siqr_cvx.estimators.base import QuantileRegressor, mean_score
 from siqr_cvx.parallel import single_blas_thread
 from siqr_cvx.steps.joint import REGIONS
 from siqr_cvx.tuning.alpha import fit_penalized
@@ -110,18 +109,17 @@ class NonCrossingQuantileRegressor(QuantileRegressor):
 
     def score(self, X: Table, y: Any = None, sample_weight: Any = None) -> float:
         """Return the mean over the taus of the D2 pinball score."""
-        from sklearn.metrics import d2_pinball_score as d2
+        return mean_score(self, X, y, sample_weight, self.predict(X), self.taus_)
 
-        columns = zip(self.predict(X).T, self.taus_, strict=True)
-        y = np.ravel(read_response(self, X, y))
-        sample_weight = named_weights(self, X, sample_weight)
-        return float(np.mean([d2(y, q, sample_weight=sample_weight, alpha=t) for q, t in columns]))
+    def summary(self, se: str | None = "asymptotic", level: float = 0.95, **options: Any) -> Any:
+        """Return the coefficients with standard errors and intervals, as a `Summary`.
 
-    def summary(self, **options: Any) -> Any:
-        """Return a `Summary`; see `siqr_cvx.inference.joint.summarize_joint` for the options."""
+        `se` is "asymptotic", "bootstrap" or None. The bootstrap takes the options `n_boot` (200),
+        `scheme`, `clusters`, `random_state` and `n_jobs`.
+        """
         from siqr_cvx.inference.joint import summarize_joint
 
-        return summarize_joint(self, **options)
+        return summarize_joint(self, se, level, **options)
 
     def plot(self, ax: Any = None) -> Any:
         """Plot the data and the fitted quantiles, and return the axes."""

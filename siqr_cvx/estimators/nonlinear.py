@@ -9,13 +9,13 @@ from sklearn.exceptions import ConvergenceWarning
 
 from siqr_cvx._typing import Array, Table
 from siqr_cvx.checks import check_count, check_positive
-from siqr_cvx.coefficients import listing
 from siqr_cvx.estimators.base import QuantileRegressor
 from siqr_cvx.exceptions import FitWarning
 from siqr_cvx.parallel import single_blas_thread
 from siqr_cvx.steps.inputs import as_vector
 from siqr_cvx.tuning.curve import Curve
 from siqr_cvx.tuning.nonlinear import AT_START, NonlinearModel
+from siqr_cvx.wording import listing
 
 
 class NonlinearQuantileRegressor(QuantileRegressor):
@@ -130,11 +130,15 @@ class NonlinearQuantileRegressor(QuantileRegressor):
         X = self._design(X)
         return self.model_.curve.finite(X, self.coef_, "Those rows lie outside its domain.")
 
-    def summary(self, **options: Any) -> Any:
-        """Return a `Summary` with bootstrap errors; see `inference.nonlinear.summarize_nonlinear`."""
+    def summary(self, se: str | None = "bootstrap", level: float = 0.95, **options: Any) -> Any:
+        """Return the parameters with standard errors and intervals, as a `Summary`.
+
+        `se` is "bootstrap" or None. The options are `n_boot` (200), `scheme`, `clusters`,
+        `random_state` and `n_jobs`.
+        """
         from siqr_cvx.inference.nonlinear import summarize_nonlinear
 
-        return summarize_nonlinear(self, **options)
+        return summarize_nonlinear(self, se, level, **options)
 
     def plot(self, ax: Any = None) -> Any:
         """Plot the data and the fit, and return the axes."""

@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 
 from siqr_cvx._typing import Array, Table
-from siqr_cvx.checks import check_level, check_positive
+from siqr_cvx.checks import check_level
 from siqr_cvx.estimators.linear import LinearQuantileRegressor
 from siqr_cvx.exceptions import SolverError
-from siqr_cvx.loss import weighted_quantile
 from siqr_cvx.steps.inputs import as_vector
 from siqr_cvx.steps.process import (
     Pivots,
@@ -22,6 +21,7 @@ from siqr_cvx.steps.process import (
     score_function,
 )
 from siqr_cvx.steps.regression import Regression
+from siqr_cvx.tuning.kernel_density import adaptive_density
 from siqr_cvx.tuning.standard import StandardRows
 
 TIE = 1e-12  # a tau this near to a breakpoint is on it
@@ -66,7 +66,7 @@ def quantile_process(
             pivots = pivot_through(rows.design, rows.target)
     if pivots is None:
         levels, x = bisect_through(
-            rows.design, rows.target, lambda tau: rows.standardized(rows.step.solve(tau=tau))
+            rows.design, rows.target, lambda tau: rows.scaling.encode(rows.step.solve(tau=tau))
         )
     else:
         levels, x = pivots.levels, pivots.x
@@ -185,32 +185,3 @@ class QuantileProcess:
         from siqr_cvx.plotting.linear import plot_process
 
         return plot_process(self, ax)
-
-
-def adaptive_density(
-    atoms: Array, masses: Array, values: Array, bandwidth: float | None = None
-) -> Array:
-    """Return Silverman's (1986, section 5.3) adaptive Gaussian kernel estimate at the `values`.
-
-    Each atom's window is `bandwidth` times (pilot density / its geometric mean) ** -0.5. The
-    default is ``0.9 * min(sd, IQR / 1.34) * len(atoms) ** -0.2``.
-    """
-    if bandwidth is None:
-        sd = np.sqrt(masses @ (atoms - masses @ atoms) ** 2)
-        iqr = weighted_quantile(atoms, 0.75, masses) - weighted_quantile(atoms, 0.25, masses)
-        spread = min(sd, iqr / 1.34) if iqr > 1e-9 * sd else sd
-        if spread <= 1e-13 * np.abs(atoms).max():
-            raise ValueError(
-                f"All quantiles of a row are {atoms[0]:g}, so it has no density. Give a bandwidth."
-            )
-        bandwidth = 0.9 * spread * len(atoms) ** -0.2
-
-    def smooth(points: Array, widths: Any) -> Array:
-        blocks = np.array_split(points[:, None], len(points) * len(atoms) // 2**20 + 1)
-        heights = masses / widths / np.sqrt(2 * np.pi)
-        return np.concatenate(
-            [np.exp(-(((b - atoms) / widths) ** 2) / 2) @ heights for b in blocks]
-        )
-
-    pilot = np.log(smooth(atoms, check_positive("bandwidth", bandwidth)))
-    return smooth(values, bandwidth * np.exp((masses @ pilot - pilot) / 2))

@@ -6,7 +6,6 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from sklearn.base import TransformerMixin
-from sklearn.exceptions import ConvergenceWarning
 
 from siqr_cvx._typing import Array, Table
 from siqr_cvx.checks import check_choice, check_count, check_positive
@@ -16,10 +15,11 @@ from siqr_cvx.exceptions import FitWarning
 from siqr_cvx.parallel import single_blas_thread
 from siqr_cvx.steps.pooled import POOLED_WEIGHTS
 from siqr_cvx.steps.shape import as_shapes
-from siqr_cvx.tuning.alpha import Fit, fit_penalized
+from siqr_cvx.tuning.alpha import fit_penalized
 from siqr_cvx.tuning.bandwidth import check_bandwidth, choose_smoothing
 from siqr_cvx.tuning.data import Data
 from siqr_cvx.tuning.linear import LinearModel
+from siqr_cvx.tuning.model import Fit
 from siqr_cvx.tuning.single_index import IndexModel, is_falling
 from siqr_cvx.tuning.smoothing import Smoothing
 from siqr_cvx.tuning.start import choose_start
@@ -164,21 +164,13 @@ class SingleIndexQuantileRegressor(TransformerMixin, QuantileRegressor):
     def _store_run(self, fit: Fit) -> None:
         run, steps = fit.state, fit.state.history[1:]
         self.link_, self.bandwidth_ = run.link, run.link.lines.bandwidth
-        self.n_iter_, self.converged_ = len(steps), run.outcome == "converged"
         self.history_ = pd.DataFrame(
             [(step.loss, step.objective, step.change, *step.coef) for step in steps],
             index=pd.RangeIndex(1, len(steps) + 1, name="iteration"),
             columns=["loss", "objective", "change", *(f"coef[{n}]" for n in self.data_.names)],
         )
-        if run.outcome == "cycle":
-            message = "The alternation cycles; the best iterate of the cycle is returned."
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
-        elif not self.converged_ and steps:
-            message = (
-                f"No convergence in max_iter={self.max_iter} iterations: the last squared change was "
-                f"{steps[-1].change:.1e}, above tol={self.tol:g}. The last iterate is returned."
-            )
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        detail = f": the last squared change was {run.history[-1].change:.1e}"
+        self._store_outcome(run.outcome, len(steps), detail)
         if as_constraints(self.constraints) and self.link is None and is_falling(run.link.lines):
             message = (
                 "The fitted link falls, so each coefficient acts on y against its sign: the "
@@ -200,14 +192,21 @@ class SingleIndexQuantileRegressor(TransformerMixin, QuantileRegressor):
         """Return the name of the one column of `transform`."""
         return np.array(["index"], dtype=object)
 
-    def summary(self, **options: Any) -> Any:
-        """Return the coefficients and the facts of the fit as a `Summary`."""
+    def summary(self, se: str | None = "asymptotic", level: float = 0.95, **options: Any) -> Any:
+        """Return the coefficients with standard errors and intervals, as a `Summary`.
+
+        `se` is "asymptotic", "bootstrap" or None. The bootstrap takes the options `n_boot` (200),
+        `scheme`, `clusters`, `random_state` and `n_jobs`.
+        """
         from siqr_cvx.inference.index import summarize_single_index
 
-        return summarize_single_index(self, **options)
+        return summarize_single_index(self, se=se, level=level, **options)
 
     def plot(self, ax: Any = None, **options: Any) -> Any:
-        """Plot the data and the link against the index, and return the axes."""
+        """Plot the data and the link against the index, and return the axes.
+
+        ``band="pointwise"``, "simultaneous" or "both" adds bootstrap bands; see `plotting.plot_link`.
+        """
         from siqr_cvx.plotting.link import plot_link
 
         return plot_link(self, ax, **options)

@@ -6,7 +6,6 @@ from typing import Any, Self
 
 import numpy as np
 from sklearn.base import TransformerMixin
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from siqr_cvx._typing import Array, Table
@@ -16,11 +15,10 @@ from siqr_cvx.estimators.base import QuantileRegressor
 from siqr_cvx.exceptions import FitWarning
 from siqr_cvx.loss import mean_check_loss
 from siqr_cvx.parallel import single_blas_thread
-from siqr_cvx.steps.local import LocalLinearStep
 from siqr_cvx.tuning.alpha import fit_penalized
 from siqr_cvx.tuning.bandwidth import check_bandwidth, choose_smoothing
 from siqr_cvx.tuning.data import Data
-from siqr_cvx.tuning.link import Link
+from siqr_cvx.tuning.link import Link, fit_link
 from siqr_cvx.tuning.sliced import SlicedModel
 from siqr_cvx.tuning.sliced_search import Run
 from siqr_cvx.tuning.slices import count_directions, rising
@@ -198,24 +196,12 @@ class SlicedInverseQuantileRegressor(TransformerMixin, QuantileRegressor):
             surface = fit_surface(indices, data.y, data.weights, self.tau, **options)
             loss = mean_check_loss(data.y - surface(indices), self.tau, data.weights)
             return replace(surface, centre=surface.centre + offsets), loss
-        smoothing, n_anchors = self.smoothing_, self._count_anchors(data, "auto")
-        options |= {"n_anchors": n_anchors, "n_neighbors": smoothing.n_neighbors}
-        bandwidth = smoothing.bandwidth(indices[:, 0], data.weights)
-        step = LocalLinearStep(data.y, self.tau, bandwidth, data.weights, **options)
-        lines = step.solve(indices[:, 0])
-        return Link(lines, float(offsets[0]), n_anchors is None, smoothing.n_neighbors), lines.loss
+        placing = self._count_anchors(data, "auto"), float(offsets[0])
+        link = fit_link(indices[:, 0], data, self.tau, self.smoothing_, *placing, **options)
+        return link, link.lines.loss
 
     def _store_run(self, model: SlicedModel, run: Run) -> None:
-        self.n_iter_, self.converged_ = run.n_iter, run.outcome == "converged"
-        if run.outcome == "cycle":
-            message = "The alternation cycles; the best iterate of the cycle is returned."
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
-        elif not self.converged_ and run.n_iter:
-            message = (
-                f"No convergence in max_iter={self.max_iter} iterations, at tol={self.tol:g}. "
-                "The last iterate is returned."
-            )
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        self._store_outcome(run.outcome, run.n_iter)
         first = self.directions_[:, :1]
         if as_constraints(self.constraints) and (rising(model.slices, first) != first).any():
             message = (
@@ -248,14 +234,21 @@ class SlicedInverseQuantileRegressor(TransformerMixin, QuantileRegressor):
         check_is_fitted(self)
         return np.array([f"index{k}" for k in range(self.n_directions_)], dtype=object)
 
-    def summary(self, **options: Any) -> Any:
-        """Return the directions and the facts of the fit as a `Summary`."""
+    def summary(self, se: str | None = "asymptotic", level: float = 0.95, **options: Any) -> Any:
+        """Return the directions and the facts of the fit as a `Summary`.
+
+        Only ``se="bootstrap"`` gives standard errors. It takes the options `n_boot` (200),
+        `scheme`, `clusters`, `random_state` and `n_jobs`.
+        """
         from siqr_cvx.inference.sliced import summarize_sliced
 
-        return summarize_sliced(self, **options)
+        return summarize_sliced(self, se=se, level=level, **options)
 
     def plot(self, ax: Any = None, **options: Any) -> Any:
-        """Plot y against each direction's index, and return the axes."""
+        """Plot y against each direction's index, and return the axes.
+
+        ``band="pointwise"``, "simultaneous" or "both" adds bootstrap bands; see `plotting.plot_link`.
+        """
         from siqr_cvx.plotting.sliced import plot_directions
 
         return plot_directions(self, ax, **options)

@@ -15,9 +15,10 @@ from siqr_cvx.estimators.effects import index_gradient
 from siqr_cvx.exceptions import FitWarning
 from siqr_cvx.families import as_family
 from siqr_cvx.parallel import single_blas_thread
-from siqr_cvx.tuning.alpha import Fit, Path, fit_penalized
+from siqr_cvx.tuning.alpha import Path, fit_penalized
 from siqr_cvx.tuning.data import Data
 from siqr_cvx.tuning.linear import LinearModel
+from siqr_cvx.tuning.model import Fit
 from siqr_cvx.tuning.transformation import ParametricLink, bind, make_grid
 from siqr_cvx.tuning.transformed import METHODS, Estimate, Search
 
@@ -71,6 +72,8 @@ class TransformedQuantileRegressor(QuantileRegressor):
         ``link_(u)`` and ``link_.derivative(u)``, for the index ``u = X @ coef_``.
     transformation_ : Transformation
         ``forward(y)`` and ``inverse(eta)``.
+    converged_ : bool
+        False only if the direct estimator ran out of iterations.
     alpha_, path_
         The alpha used, and the fits that it was chosen from (None for a given alpha).
     loss_, objective_
@@ -140,7 +143,7 @@ class TransformedQuantileRegressor(QuantileRegressor):
             )
             fit = Fit(line.coef, search.loss(estimate), int(df), line, estimate.strength)
             self._store(search.linear, fit, path)
-        self.intercept_ = float(line.intercept)
+        self.intercept_, self.converged_ = float(line.intercept), estimate.converged
         self.link_ = ParametricLink(self.transformation_, self.intercept_)
         self.lambda_, self.delta_ = [*self.transformation_.params.tolist(), None][:2]
         self.profile_ = pd.DataFrame(grid, columns=PARAMETERS[: grid.shape[1]])
@@ -217,11 +220,16 @@ class TransformedQuantileRegressor(QuantileRegressor):
         effects = slopes * self.coef_
         return pd.DataFrame(effects, X.index, X.columns) if isinstance(X, pd.DataFrame) else effects
 
-    def summary(self, **options: Any) -> Any:
-        """Return a `Summary`; see `inference.transformed.summarize_transformed` for the options."""
+    def summary(self, se: str | None = "auto", level: float = 0.95, **options: Any) -> Any:
+        """Return the coefficients with standard errors and intervals, as a `Summary`.
+
+        `se` is "auto", "nid", "iid", "bootstrap" or None; all allow for the estimated lambda,
+        unless ``conditional=True``. The bootstrap takes the options `n_boot` (200), `scheme`,
+        `clusters`, `random_state` and `n_jobs`.
+        """
         from siqr_cvx.inference.transformed import summarize_transformed
 
-        return summarize_transformed(self, **options)
+        return summarize_transformed(self, se, level, **options)
 
     def plot(self, ax: Any = None, kind: str = "link") -> Any:
         """Plot the data and the "link", the link's "slope", or the grid's "profile"."""

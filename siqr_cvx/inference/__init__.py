@@ -7,10 +7,11 @@ __getattr__, __dir__, __all__ = exports(
     {
         "comparison": ["compare", "equal_slopes"],
         "cusum": ["lack_of_fit"],
+        "density": ["adaptive_density", "tau_bandwidth"],
         "index_bootstrap": ["IndexBootstrap", "bootstrap"],
         "location_shift": ["khmaladze"],
         "result": ["TestResult"],
-        "shape": ["location_scale_shape", "sample_shape"],
+        "shape": ["Shape", "location_scale_shape", "sample_shape"],
         "sliced": ["dimension_tests"],
         "summary": ["Summary"],
     },

@@ -11,7 +11,6 @@ from scipy import linalg, stats
 
 from siqr_cvx._typing import Array
 from siqr_cvx.checks import check_choice
-from siqr_cvx.coefficients import listing
 from siqr_cvx.estimators.linear import LinearQuantileRegressor
 from siqr_cvx.inference.linear_bootstrap import unit_rows
 from siqr_cvx.inference.linear_covariance import FORMULAS, covariance
@@ -24,6 +23,7 @@ from siqr_cvx.parallel import single_blas_thread
 from siqr_cvx.presolve.rows import dense
 from siqr_cvx.steps.regression import Regression
 from siqr_cvx.tuning.linear import LinearModel
+from siqr_cvx.wording import listing
 
 
 def compare(

@@ -16,7 +16,7 @@ from siqr_cvx.exceptions import FitWarning
 from siqr_cvx.inference.result import TestResult
 from siqr_cvx.inference.transformed import linear_on_scale
 from siqr_cvx.loss import sample_size
-from siqr_cvx.parallel import progress, single_blas_thread, spawn_seeds
+from siqr_cvx.parallel import fixed_seed, progress, single_blas_thread
 from siqr_cvx.presolve.rows import dense
 from siqr_cvx.steps.scaling import standardize
 from siqr_cvx.tuning.cusum import BLOCK, Cusum, residual_signs
@@ -71,7 +71,7 @@ def lack_of_fit(model: Any, n_boot: int = 1000, random_state: Any = None) -> Tes
         scaled = (process * np.sqrt(cusum.shares / n)[:, None, None]).transpose(1, 0, 2)
         return np.linalg.eigvalsh(scaled.transpose(0, 2, 1) @ scaled)[:, -1]
 
-    rng = np.random.default_rng(spawn_seeds(0 if random_state is None else random_state, 1)[0])
+    rng = np.random.default_rng(fixed_seed(random_state))
     with single_blas_thread():
         statistic = float(largest(cusum(((weights * (tau - (signs <= 0))) * z.T).T[:, None]))[0])
         shares = np.stack([cusum((weights * column / n * z.T).T) for column in z.T], axis=1)

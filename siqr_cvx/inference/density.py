@@ -13,6 +13,7 @@ from siqr_cvx.checks import check_choice
 from siqr_cvx.loss import weighted_quantile
 from siqr_cvx.presolve.pivot import OPTIMAL, best_line
 from siqr_cvx.steps.regression import RegressionStep
+from siqr_cvx.tuning.kernel_density import adaptive_density as adaptive_density
 
 BANDWIDTHS = ("hall_sheather", "bofinger")
 ZERO = 1e-9  # a residual or a difference below this, relative to the typical one, is rounding error

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from siqr_cvx.checks import check_choice, check_level
 from siqr_cvx.inference.index_bootstrap import bootstrap
+from siqr_cvx.inference.refits import check_request
 from siqr_cvx.inference.sandwich import NoSandwichError, sandwich
 from siqr_cvx.inference.summary import Summary, coefficient_table, common_facts
 from siqr_cvx.loss import sample_size
 
-RESAMPLING = ("n_boot", "scheme", "clusters", "random_state", "n_jobs")
+METHODS = ("asymptotic", "bootstrap")
 ACTIVE = "Standard errors treat the active constraints as equalities: {}."
 SELECTED = (
     "Replicates keep alpha, and 'selected' is the share in which a coefficient is not zero. The "
@@ -39,13 +39,7 @@ def summarize_index(
         `n_boot`, `scheme`, `clusters`, `random_state` and `n_jobs`, as for `bootstrap`.
     """
     facts, names = common_facts(model) | facts, model.data_.names
-    check_level(level, "level")
-    if se is not None:
-        check_choice("se", se, ("asymptotic", "bootstrap"), "None")
-    for name, value in resampling.items():
-        check_choice("An option of summary", name, RESAMPLING, "'se' or 'level'")
-        if name in ("scheme", "clusters") and value is not None and se != "bootstrap":
-            raise ValueError(f"{name}= needs se='bootstrap'; got se={se!r}.")
+    check_request(se, METHODS, level, resampling)
     if se == "bootstrap":
         return _with_bootstrap(model, title, facts, level, resampling)
     cov, notes = None, []
@@ -92,9 +86,10 @@ def summarize_single_index(model: Any, **options: Any) -> Summary:
     return summarize_index(model, "Single-index quantile regression", facts, **options)
 
 
-def summarize_local_linear(model: Any, **options: Any) -> Summary:
+def summarize_local_linear(model: Any, se: str | None, level: float, **resampling: Any) -> Summary:
     """Return the summary of a fitted `LocalLinearQuantileRegressor`, which has no coefficients."""
     facts = common_facts(model) | {"bandwidth": model.bandwidth_}
+    check_request(se, METHODS, level, resampling)
     notes = ["There are no coefficients to give errors for. Use plot(band='pointwise')."]
     table = coefficient_table([], np.empty(0))[0]
-    return Summary("Local linear quantile regression", table, facts, None, notes * bool(options))
+    return Summary("Local linear quantile regression", table, facts, None, notes * (se is not None))

@@ -14,14 +14,12 @@ from siqr_cvx._typing import Array
 from siqr_cvx.checks import check_level
 from siqr_cvx.constraints import as_constraints
 from siqr_cvx.inference.curve import IndexLine, direction_of
+from siqr_cvx.inference.refits import percentile_table
 from siqr_cvx.inference.resampling import replicate, sampler
-from siqr_cvx.inference.summary import coefficient_table
-from siqr_cvx.presolve.windows import Windows
-from siqr_cvx.steps.anchors import window_widths
-from siqr_cvx.steps.local import Lines, LocalLinearStep
+from siqr_cvx.steps.local import Lines
 from siqr_cvx.steps.pooled import PooledStep
 from siqr_cvx.tuning.alpha import fit_penalized
-from siqr_cvx.tuning.bandwidth import MAX_ROWS, N_NEIGHBORS
+from siqr_cvx.tuning.bandwidth import MAX_ROWS, held_out_residuals
 from siqr_cvx.tuning.data import Data
 from siqr_cvx.tuning.link import Link
 
@@ -75,13 +73,8 @@ class IndexBootstrap:
 
         A p-value is twice the smaller share of replicates on one side of zero, zeros included.
         """
-        coefs, names = self.coefs, list(self.coef.index)
-        table = coefficient_table(names, self.coef.to_numpy(), self.cov.to_numpy(), level)[0]
-        tails = [(1 - level) / 2, (1 + level) / 2]
-        table["lower"], table["upper"] = np.quantile(coefs, tails, axis=0, method="weibull")
-        fewer = np.minimum((coefs <= 0).sum(), (coefs >= 0).sum())
-        p_values = np.minimum(2 * (fewer + 1) / (len(coefs) + 1), 1.0)
-        return table.assign(p_value=p_values.where((table.std_err > 0) | (table.coef == 0)))
+        names, coef = list(self.coef.index), self.coef.to_numpy()
+        return percentile_table(names, coef, self.coefs.to_numpy(), level)[0]
 
     def link_band(self, level: float = 0.95, simultaneous: bool = False) -> pd.DataFrame:
         """Return `index`, `link`, `lower` and `upper` over the central 95% of the index.
@@ -183,15 +176,10 @@ def bootstrap(
 def _honest_residuals(data: Data, coef: Array, link: Link) -> Array:
     """Return leave-one-out residuals: a local line passes through rows, which shrinks their own."""
     index, lines = data.X @ coef, link.lines
-    residuals = data.y - link(index)
-    if len(index) <= MAX_ROWS:  # beyond that, the shrinkage is slight
-        order = np.argsort(index)
-        index, y = index[order], data.y[order]
-        widths = window_widths(index, index, lines.bandwidth, N_NEIGHBORS)
-        windows = Windows(index, data.weights[order], index, widths)
-        others = LocalLinearStep(y, lines.tau).fit(windows, y, None, np.arange(len(y)))[0]
-        residuals[order] = y - others
-    return residuals
+    if len(index) > MAX_ROWS:  # the shrinkage is then slight
+        return data.y - link(index)
+    bandwidths = np.array([lines.bandwidth])
+    return held_out_residuals(index, data.y, data.weights, lines.tau, bandwidths)[0]
 
 
 def _prepare(model: Any, directions: Array, line: IndexLine | None) -> Callable[..., Array]:

@@ -10,9 +10,8 @@ import pandas as pd
 from scipy import sparse
 
 from siqr_cvx._typing import Array, Matrix
-from siqr_cvx.checks import check_choice, check_level
 from siqr_cvx.inference.density import inner_bandwidth
-from siqr_cvx.inference.resampling import replicate, sampler
+from siqr_cvx.inference.refits import check_request, refits
 from siqr_cvx.inference.summary import Summary, coefficient_table, common_facts
 from siqr_cvx.loss import sample_size, weighted_quantile
 from siqr_cvx.parallel import single_blas_thread
@@ -32,12 +31,7 @@ def summarize_joint(
     model: Any,
     se: str | None = "asymptotic",
     level: float = 0.95,
-    *,
-    scheme: str = "pairs",
-    clusters: Any = None,
-    n_boot: int = 200,
-    random_state: Any = None,
-    n_jobs: int | None = None,
+    **resampling: Any,
 ) -> Summary:
     """Return the summary of a fitted composite or non-crossing model.
 
@@ -47,28 +41,23 @@ def summarize_joint(
         The first is a sandwich that allows for heteroscedasticity. Weights count like repeated rows.
     level : float
         Of the intervals.
-    scheme : "pairs", "exponential" or "cluster"
-        The bootstrap. The last takes `clusters`, one label per row.
-    n_boot, random_state, n_jobs
+    **resampling
+        `n_boot` (200), `scheme` ("pairs", "exponential" or "cluster"), `clusters`, `random_state`
+        and `n_jobs`.
     """
-    facts, level = common_facts(model), check_level(level, "level")
-    if se is not None:
-        check_choice("se", se, ("asymptotic", "bootstrap"), "None")
-    check_choice("scheme", scheme, ("pairs", "exponential", "cluster"))
-    if se != "bootstrap" and (scheme != "pairs" or clusters is not None):
-        raise ValueError("The options scheme and clusters are for se='bootstrap'.")
+    facts = common_facts(model)
+    check_request(se, ("asymptotic", "bootstrap"), level, resampling)
     facts.pop("tau", None)
     facts["taus"] = ", ".join(f"{tau:g}" for tau in model.taus_)
     problem, notes, cov = model._model(model.data_), [], None
     planes = Planes(model.coef_, getattr(model, "intercepts_", model.intercept_))
     with single_blas_thread():
-        is_plain = se is None or _is_plain(model, problem)
+        is_plain = se is None or problem.is_plain_minimum(model.loss_, model.alpha_)
         if se == "bootstrap":
-            draw = sampler(scheme, model.data_, 0.5, clusters=clusters)
             prepare = partial(_prepare, problem, model.strength_, planes)
-            found = replicate(prepare, draw, n_boot, random_state, n_jobs)
+            found, method = refits(model, prepare, None, "pairs", **resampling)
             cov, notes = found.cov, [] if is_plain else [BIASED]
-            facts["intervals"] = f"{100 * level:g}%, {scheme} bootstrap: {found.describe()}"
+            facts["intervals"] = f"{100 * level:g}%, {method}"
         elif not is_plain:
             notes.append(NO_FORMULA.format("a penalty or constraint changes the fit"))
         elif se is not None and (cov := _sandwich(problem, planes)) is None:
@@ -106,13 +95,6 @@ def _to_user(step: JointStep) -> Matrix:
     if step.region is None:
         lines = [line[:1] for line in lines] + [lines[0][1:]]
     return sparse.vstack(lines, format="csr")
-
-
-def _is_plain(model: Any, problem: JointModel) -> bool:
-    if model.alpha_ > 0 or model.constraints is None:
-        return not model.alpha_ > 0
-    free = replace(problem, penalty=None, constraints=None).solve(Strength(), None)
-    return bool(model.loss_ <= free.loss * (1 + 1e-9))
 
 
 def _prepare(problem: JointModel, strength: Strength, start: Planes) -> Callable[..., Array]:

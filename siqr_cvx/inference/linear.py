@@ -24,6 +24,7 @@ def summarize_linear(
     model: Any, se: str | None = "nid", level: float = 0.95, **options: Any
 ) -> Summary:
     """Return the summary of a fitted `LinearQuantileRegressor`; its `summary` lists the options."""
+    se = "nid" if se == "asymptotic" else se
     if se is not None:
         check_choice("se", se, (*FORMULAS, "rank", "bootstrap"), "None")
     level, facts = check_level(level, "level"), common_facts(model)
@@ -55,6 +56,7 @@ def prediction_intervals(
     model: Any, X: Table, se: str = "nid", level: float = 0.95, **options: Any
 ) -> pd.DataFrame:
     """Return each row's fitted quantile, with its standard error and confidence interval."""
+    se = "nid" if se == "asymptotic" else se
     level, design = check_level(level, "level"), model._design(X)
     with single_blas_thread():
         fit = LinearFit(model, Options.read(options, se == "bootstrap"))

@@ -50,7 +50,7 @@ def unit_rows(fit: LinearFit, y: Array | None = None) -> Data:
 
 
 def _covariance(fit: LinearFit, found: Replicates) -> Array:
-    values = [fit.standardized(Regression(row[1:], row[0])) for row in found.values]
+    values = [fit.scaling.encode(Regression(row[1:], row[0])) for row in found.values]
     return replace(found, values=np.array(values)).cov
 
 

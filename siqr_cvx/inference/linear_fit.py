@@ -19,7 +19,6 @@ from siqr_cvx.inference.density import (
 )
 from siqr_cvx.steps.dual import central_dual
 from siqr_cvx.steps.regression import Regression, RegressionStep
-from siqr_cvx.steps.regularizer import Strength
 from siqr_cvx.tuning.data import Data
 from siqr_cvx.tuning.standard import StandardRows
 
@@ -65,7 +64,7 @@ class LinearFit(StandardRows):
         is_counted = self.options.weight_type == "frequency"
         super().__init__(model._model(_repeated(model.data_) if is_counted else model.data_))
         self.line = Regression(model.coef_, model.intercept_)
-        self.x = self.standardized(self.line)
+        self.x = self.scaling.encode(self.line)
         self.residuals = self.target - self.design @ self.x
         self.df = self.n_rows - self.n_coef
 
@@ -83,13 +82,7 @@ class LinearFit(StandardRows):
     @cached_property
     def is_plain(self) -> bool:
         """Whether the fit also minimises the check loss without its penalty and constraints."""
-        if self.model.alpha_ > 0:
-            return False
-        if self.model.constraints is None:
-            return True
-        free = replace(self.problem, penalty=None, constraints=None)
-        least = free.solve(Strength(), None).loss
-        return free.is_identified and self.model.loss_ <= least * (1 + 1e-9)
+        return self.problem.is_plain_minimum(self.model.loss_, self.model.alpha_)
 
     @cached_property
     def free_step(self) -> RegressionStep:
@@ -110,7 +103,7 @@ class LinearFit(StandardRows):
         if se == "kernel":
             return kernel_densities(np.where(self.is_on_fit, 0.0, self.residuals), self.tau, h)
         lower, upper = (
-            self.design @ self.standardized(self.free_step.solve(tau=tau, start=self.line))
+            self.design @ self.scaling.encode(self.free_step.solve(tau=tau, start=self.line))
             for tau in (self.tau - h, self.tau + h)
         )
         return nid_densities(lower, upper, h, self.rounding)

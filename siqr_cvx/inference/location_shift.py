@@ -18,11 +18,12 @@ from siqr_cvx.exceptions import FitWarning
 from siqr_cvx.inference.cusum import as_linear
 from siqr_cvx.inference.result import TestResult
 from siqr_cvx.loss import sample_size
-from siqr_cvx.parallel import single_blas_thread, spawn_seeds
+from siqr_cvx.parallel import fixed_seed, single_blas_thread
 from siqr_cvx.presolve.rows import dense
 from siqr_cvx.steps.repeated import RepeatedRegression
 from siqr_cvx.steps.scaling import standardize
 from siqr_cvx.tuning.data import Data
+from siqr_cvx.tuning.kernel_density import adaptive_widths, mixture_density
 
 HYPOTHESES = ("location", "location_scale")
 LEVELS = (0.1, 0.05, 0.01)
@@ -81,7 +82,7 @@ def khmaladze(
         motion = martingale(process, nuisance, taus)
     values, vectors = np.linalg.eigh(correlation)
     statistic = float(np.abs(motion @ (vectors / np.sqrt(values)) @ vectors.T).sum(axis=1).max())
-    seed = int(spawn_seeds(0 if random_state is None else random_state, 1)[0].generate_state(1)[0])
+    seed = int(fixed_seed(random_state).generate_state(1)[0])
     joint, single = limit_draws(tuple(taus[: len(motion)]), len(data.names), n_draws, seed)
     table = pd.DataFrame({"statistic": np.abs(motion).max(axis=0)}, data.names)
     table["p_value"] = [_p_value(single, value) for value in table.statistic]
@@ -199,9 +200,8 @@ def _density_quantile(errors: Array, shares: Array, n: float, taus: Array) -> tu
     levels = (np.arange(N_POINTS) + 0.5) / N_POINTS
     points = np.quantile(errors, levels, weights=shares, method="inverted_cdf")
     width = 0.9 * min(points.std(), stats.iqr(points) / 1.34 or np.inf) * n**-0.2
-    pilot = np.exp(-0.5 * ((points - points[:, None]) / width) ** 2).mean(axis=1)
-    widths = width * np.sqrt(stats.gmean(pilot) / pilot)
+    masses = np.full(N_POINTS, 1 / N_POINTS)
+    widths = adaptive_widths(points, masses, width)
     grid = np.sort(np.r_[points - 3 * widths, points, points + 3 * widths])
     quantiles = np.interp(taus, ndtr((grid[:, None] - points) / widths).mean(axis=1), grid)
-    kernel = np.exp(-0.5 * ((quantiles[:, None] - points) / widths) ** 2) / np.sqrt(2 * np.pi)
-    return quantiles, (kernel / widths).mean(axis=1)
+    return quantiles, mixture_density(points, masses, quantiles, widths)

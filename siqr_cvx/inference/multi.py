@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from siqr_cvx.estimators.multi_quantile import final_step
+from siqr_cvx.estimators.multi_quantile import final_step, gather_by_tau
 from siqr_cvx.inference.summary import Summary, format_value
 
 
@@ -28,8 +28,6 @@ def summarize_multi(multi: Any, **options: Any) -> Summary:
         values = [format_value(part.facts.get(name, "-")) for part in parts]
         is_common = len(set(values)) == 1
         facts[name] = parts[0].facts[name] if is_common else "; ".join(values)
-    notes = []
-    for note in dict.fromkeys(note for part in parts for note in part.notes):
-        where = [f"{tau:g}" for tau, part in zip(taus, parts, strict=True) if note in part.notes]
-        notes.append(note if len(where) == len(taus) else f"At tau {', '.join(where)}: {note}")
+    remarks = gather_by_tau(taus, [part.notes for part in parts])
+    notes = [where + note for note, where in remarks.items()]
     return Summary(parts[0].title, table, facts, None, notes)

@@ -1,13 +1,15 @@
-"""What the bootstrap summaries of the additive, nonlinear and censored models share."""
+"""What the models' summaries share: the check of their options, and a bootstrap by refitting."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from siqr_cvx._typing import Array
 from siqr_cvx.checks import check_choice, check_level
-from siqr_cvx.inference.resampling import Replicates, replicate, sampler
+from siqr_cvx.inference.resampling import SCHEMES, Replicates, replicate, sampler
+from siqr_cvx.inference.summary import coefficient_table
 
 OPTIONS = ("n_boot", "scheme", "clusters", "random_state", "n_jobs")
 UNMOVED = (
@@ -33,6 +35,7 @@ def refits(
     model: Any,
     prepare: Callable[[], Callable[..., Array]],
     fitted: Array | None,
+    default: str = "exponential",
     *,
     n_boot: int = 200,
     scheme: str | None = None,
@@ -42,10 +45,13 @@ def refits(
 ) -> tuple[Replicates, str]:
     """Return the replicates, and how they were drawn.
 
-    The default scheme draws exponential weights, which never lose a row or a rare category.
+    Exponential weights never lose a row or a rare category. The wild scheme is on offer only with
+    `fitted` quantiles.
     """
-    scheme = scheme or ("exponential" if clusters is None else "cluster")
-    draw = sampler(scheme, model.data_, model.tau, fitted, clusters)
+    scheme = scheme or (default if clusters is None else "cluster")
+    offered = [name for name in SCHEMES if name != "wild" or fitted is not None]
+    check_choice("scheme", scheme, offered)
+    draw = sampler(scheme, model.data_, getattr(model, "tau", 0.5), fitted, clusters)
     found = replicate(prepare, draw, n_boot, random_state, n_jobs)
     return found, f"{scheme} bootstrap ({found.describe()})"
 
@@ -60,3 +66,19 @@ def without_rounding(cov: Array, slopes: Array, y: Array, notes: list[str]) -> A
     if is_unmoved.any() and UNMOVED not in notes:
         notes.append(UNMOVED)
     return cov * np.outer(~is_unmoved, ~is_unmoved)
+
+
+def percentile_table(
+    names: Sequence[str], coef: Array, draws: Array, level: float
+) -> tuple[pd.DataFrame, pd.DataFrame | None]:
+    """Return a summary's `table` and `cov`, with percentile intervals and p-values to match.
+
+    A p-value is twice the smaller share of `draws` on one side of zero, zeros included.
+    """
+    table, cov = coefficient_table(names, coef, pd.DataFrame(draws).cov().to_numpy(), level)
+    tails = [(1 - level) / 2, (1 + level) / 2]
+    table["lower"], table["upper"] = np.quantile(draws, tails, axis=0, method="weibull")
+    fewer = np.minimum((draws <= 0).sum(axis=0), (draws >= 0).sum(axis=0))
+    p_values = np.minimum(2 * (fewer + 1) / (len(draws) + 1), 1.0)
+    table["p_value"] = np.where((table.std_err > 0) | (table.coef == 0), p_values, np.nan)
+    return table, cov

@@ -47,7 +47,7 @@ class Shape:
 
     def plot(self, column: Any = None, tail: float | None = None, axes: Any = None) -> Any:
         """Plot median, IQR, skewness and shape against a column of `at`; return the four axes."""
-        from siqr_cvx.plotting.transformed import plot_shape
+        from siqr_cvx.plotting.shape import plot_shape
 
         return plot_shape(self, column, tail, axes)
 

@@ -15,7 +15,8 @@ __getattr__, __dir__, __all__ = exports(
         "nonlinear": ["plot_nonlinear"],
         "path": ["plot_path"],
         "quantiles": ["plot_quantiles"],
+        "shape": ["plot_shape"],
         "sliced": ["plot_directions"],
-        "transformed": ["plot_shape", "plot_transformed"],
+        "transformed": ["plot_transformed"],
     },
 )

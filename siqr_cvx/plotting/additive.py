@@ -37,6 +37,7 @@ def plot_components(model: Any, ax: Any = None, **options: Any) -> Any:
         )
         if "lower" in band:
             style = {"color": line.get_color(), "alpha": 0.2, "linewidth": 0}
+            style["label"] = f"{100 * options.get('level', 0.95):g}% pointwise band"
             panel.fill_between(band.index, band.lower + shift, band.upper + shift, **style)
     np.ravel(ax)[0].legend(frameon=False)
     return ax

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from siqr_cvx._typing import Array
+from siqr_cvx.tuning.data import evenly_spaced
 
 MAX_POINTS, MAX_PANELS = 5000, 36
 
@@ -39,6 +40,6 @@ def plain(text: str) -> str:
 
 def draw_data(ax: Any, x: Array, y: Array, x_label: str, y_label: str) -> None:
     """Scatter the data, thinned to at most 5,000 points, and label the axes."""
-    rows = np.linspace(0, len(y) - 1, min(len(y), MAX_POINTS)).astype(int)
+    rows = evenly_spaced(len(y), MAX_POINTS)
     ax.scatter(x[rows], y[rows], s=9, color="0.55", alpha=0.5, linewidths=0)
     ax.set(xlabel=plain(x_label), ylabel=plain(y_label))

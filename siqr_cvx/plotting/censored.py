@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from siqr_cvx.estimators.multi_quantile import MultiQuantile
 from siqr_cvx.plotting.axes import MAX_POINTS
-from siqr_cvx.plotting.coefficients import plot_coefficients
+from siqr_cvx.plotting.coefficients import draw_coefficients
 from siqr_cvx.plotting.linear import plot_linear
 
 
@@ -25,19 +24,17 @@ def plot_censored(model: Any, ax: Any = None) -> Any:
     return ax
 
 
-def plot_censored_coefficients(model: Any, ax: Any = None, taus: Any = None, **options: Any) -> Any:
+def plot_censored_coefficients(
+    model: Any, ax: Any = None, taus: Any = None, *, columns: Any = None, **options: Any
+) -> Any:
     """Plot each coefficient against tau; by default at those of 0.05, 0.1, ... that are identified.
 
-    `options` are `columns`, as for `plot_coefficients`, and those of the model's `summary`.
+    `columns` is as for `plot_coefficients`, and `options` are those of the model's `summary`.
     """
     check_is_fitted(model)
-    across = _AcrossTaus(model, model.coef_table().columns if taus is None else taus)
-    across.estimators_ = [model]
-    return plot_coefficients(across, ax, **options)
-
-
-class _AcrossTaus(MultiQuantile):
-    """A censored fit seen as fits at several taus, which share their bootstrap replicates."""
-
-    def summary(self, **options: Any) -> Any:
-        return self.estimator.summary(taus=self.taus, **options)
+    if options.pop("least_squares", False):
+        raise ValueError("least_squares=True is for linear fits; it would ignore the censoring.")
+    table = model.summary(
+        taus=model.coef_table().columns if taus is None else taus, **options
+    ).table
+    return draw_coefficients(table, ax, columns, None)

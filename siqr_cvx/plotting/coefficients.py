@@ -15,7 +15,7 @@ from siqr_cvx.inference.summary import coefficient_table
 from siqr_cvx.loss import sample_size
 from siqr_cvx.plotting.axes import new_panels, plain
 from siqr_cvx.presolve.rows import dense
-from siqr_cvx.steps.scaling import standardize
+from siqr_cvx.steps.scaling import LineScaling, standardize
 
 
 def plot_coefficients(
@@ -61,9 +61,16 @@ def plot_coefficients(
         raise ValueError(
             f"{type(multi).__name__} has one set of coefficients. Wrap it in MultiQuantile."
         )
-    names = list(table.index.unique(1))
-    if not names:
+    if not len(table):
         raise ValueError(f"{type(model).__name__} has no coefficients. Use multi.plot().")
+    return draw_coefficients(table, ax, columns, means)
+
+
+def draw_coefficients(
+    table: pd.DataFrame, ax: Any, columns: str | Sequence[str] | None, means: pd.DataFrame | None
+) -> Any:
+    """Draw a summary's table that is indexed by tau and name, and any table of least squares."""
+    names = list(table.index.unique(1))
     if columns is not None:
         wanted = [columns] if isinstance(columns, str) else columns
         names = [names[position(name, names)] for name in wanted]
@@ -85,7 +92,7 @@ def plot_coefficients(
         )
     if is_shared:
         panels[0].legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
-    elif least_squares:
+    elif means is not None:
         panels[0].legend(framealpha=0.85, edgecolor="none", fontsize="small")
     return ax
 
@@ -112,7 +119,6 @@ def _least_squares(model: Any, level: float) -> pd.DataFrame:
     coef = inverse @ design.T @ (data.weights * data.y)
     df = max(sample_size(data.weights) - len(coef), 1)
     cov = inverse * (data.weights @ (data.y - design @ coef) ** 2) / df
-    back = np.diag(np.append(np.ones(n_ones), 1 / scales))
-    back[:n_ones, n_ones:] = -centres / scales
+    back = LineScaling(0.0, 1.0, centres, scales, n_ones).matrix()
     names = ["Intercept"] * n_ones + data.names
     return coefficient_table(names, back @ coef, back @ cov @ back.T, level, df)[0]

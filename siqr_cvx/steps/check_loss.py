@@ -139,9 +139,8 @@ class CheckLossStep:
         """Return a point near the minimiser, without a certificate, for use as a start."""
         rows = MatrixRows(design, target, _shares(weights, len(target)), tau)
         self._reduced.reset()
-        return active_set.approach(rows, self._reduced, start, 0 * start, self._sample_size(rows))[
-            1
-        ]
+        size = self._sample_size(rows)
+        return active_set.approach(rows, self._reduced, start, 0 * start, size)[1]
 
     def _sample_size(self, rows: Rows) -> int:
         n_coef = self.regularizer.variable.size

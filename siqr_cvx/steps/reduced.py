@@ -69,9 +69,7 @@ class ReducedProblem:
                 return found
         try:
             x = self.solve(design, target, linear, start)[0]
-        except (
-            SolverError
-        ):  # only an estimate is lost; the exact solve on fewer rows may yet succeed
+        except SolverError:  # the exact solve, on fewer rows, may yet succeed
             x = start
         return x, (target >= design @ x).astype(float)
 

@@ -1,7 +1,7 @@
 """Weighted linear quantile regression (Koenker and Bassett, 1978)."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -11,14 +11,7 @@ from siqr_cvx.checks import check_level
 from siqr_cvx.steps.check_loss import CheckLossStep
 from siqr_cvx.steps.inputs import as_matrix, as_vector, as_weights
 from siqr_cvx.steps.regularizer import Regularizer, Strength
-from siqr_cvx.steps.scaling import has_drifted, location_scale, standardize
-
-
-class Regression(NamedTuple):
-    """A linear fit, in the units of the data."""
-
-    coef: Array
-    intercept: float
+from siqr_cvx.steps.scaling import LineScaling, Regression, has_drifted, location_scale, standardize
 
 
 class RegressionStep:
@@ -108,15 +101,11 @@ class RegressionStep:
                 self._build(scale)
             scale = self._scale
 
-        x = None
-        if start is not None:
-            level = [start.intercept - location + self.means @ start.coef][:n_free]
-            x = np.concatenate([level, start.coef * self.scales]) / scale
+        scaling = LineScaling(location, scale, self.means, self.scales, n_free)
         if linear is not None:
             slopes = (linear[n_free:] - linear[:n_free].sum() * self.means) / self.scales
             linear = np.concatenate([linear[:n_free], slopes])
         self._last = ((y - location) / scale, tau, weights, linear)  # type: ignore[assignment]
         self.regularizer.set_strength(alpha, scale)
-        x = self._core.solve(self.design, *self._last, start=x)
-        coef = x[n_free:] * (scale / self.scales)
-        return Regression(coef, float(location + scale * x[:n_free].sum() - self.means @ coef))
+        x = None if start is None else scaling.encode(start)
+        return scaling.decode(self._core.solve(self.design, *self._last, start=x))

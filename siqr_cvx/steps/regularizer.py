@@ -1,6 +1,5 @@
 """A step's variable, with the user's penalty and constraints stated on it."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,11 +10,12 @@ import numpy as np
 
 from siqr_cvx._typing import Array
 from siqr_cvx.coefficients import Coefficients
-from siqr_cvx.constraints import Constraint, as_constraints
+from siqr_cvx.constraints import as_constraints
 from siqr_cvx.exceptions import InfeasibleError
 from siqr_cvx.penalties import Penalty, Reweighted, as_penalty
 from siqr_cvx.presolve.conic import Conic
 from siqr_cvx.steps.standard_form import StandardForm
+from siqr_cvx.steps.stating import state_constraints, state_penalty
 
 # Costs above this (the scaled loss has slope about 1) drown the loss. Capping one is exact as long
 # as its term ends at zero; otherwise the cap is raised and the step solved again.
@@ -84,7 +84,7 @@ class Regularizer:
             labelled
             for function in as_constraints(constraints)
             for b in self.blocks
-            for labelled in _state(function, b)
+            for labelled in state_constraints(function, b)
         ]
         self.constraints = [self._balanced(constraint) for _, constraint in self.stated]
         self._planes: dict[int, cp.Parameter] = {}
@@ -181,20 +181,7 @@ class Regularizer:
         return StandardForm(self.variable, self.cost, others)
 
     def _part(self, factor: float, penalty: Penalty, block: int) -> _Part:
-        b = self.blocks[block]
-        terms = penalty.terms(b)
-        if any(variable is not self.variable for variable in terms.variables()):
-            raise ValueError(
-                f"The penalty {penalty!r} has a cvxpy variable of its own, so it has no value at "
-                "given coefficients. Write it in terms of b alone."
-            )
-        if not terms.is_convex():
-            raise ValueError(
-                f"The penalty {penalty!r} is not convex by cvxpy's rules (DCP): "
-                f"{_describe(_culprit(terms), b)} is the term at fault. "
-                "For a concave penalty, subclass siqr_cvx.penalties.Reweighted."
-            )
-        terms = terms if terms.ndim == 1 else cp.reshape(terms, (terms.size,), order="F")
+        terms = state_penalty(penalty, self.blocks[block], self.variable)
         sizes = self._sizes(terms)
         return _Part(factor, penalty, block, terms, sizes, cp.Parameter(terms.size, nonneg=True))
 
@@ -235,33 +222,3 @@ class Regularizer:
             return constraint
         scaled = cp.multiply(1 / self._sizes(constraint.expr), constraint.expr)
         return scaled <= 0 if isinstance(constraint, kinds[0]) else scaled == 0
-
-
-def _state(function: Any, b: Coefficients) -> list[tuple[str, cp.Constraint]]:
-    """Call a constraint function, check what it returns, and label each constraint."""
-    result, labelled = function(b), []
-    is_many = hasattr(result, "__iter__") and not isinstance(result, str | cp.Expression)
-    for item in result if is_many else [result]:
-        if not isinstance(item, cp.Constraint):
-            raise ValueError(
-                f"A constraint function must return cvxpy constraints, such as [b[0] >= 0]; "
-                f"it returned {item!r}."
-            )
-        label = repr(function) if isinstance(function, Constraint) else _describe(item, b)
-        if not item.is_dcp():
-            raise ValueError(f"The constraint {label} is not convex by cvxpy's rules (DCP).")
-        labelled.append((label, item))
-    return labelled
-
-
-def _culprit(expression: cp.Expression) -> cp.Expression:
-    """Return the innermost term that keeps an expression from being convex."""
-    for argument in expression.args:
-        is_sum = type(expression).__name__ == "AddExpression"
-        if not argument.is_dcp() or (is_sum and not argument.is_convex()):
-            return _culprit(argument)
-    return expression
-
-
-def _describe(item: Any, b: Coefficients) -> str:
-    return re.sub(r"\bb\[(\d+)\]", lambda match: f"b[{b.names[int(match[1])]!r}]", str(item))

@@ -8,7 +8,7 @@ import numpy as np
 from siqr_cvx._typing import Array
 from siqr_cvx.presolve.sweep import sweep
 from siqr_cvx.steps.regression import Regression, RegressionStep
-from siqr_cvx.steps.scaling import standardize
+from siqr_cvx.steps.scaling import LineScaling, standardize
 
 MAX_COLD_ROWS = 50_000  # beyond this, the active-set loop finds the first solution sooner
 
@@ -59,8 +59,7 @@ class RepeatedRegression:
             return self.step.solve(responses[k], tau=tau, sample_weight=weights)
 
         def scaled(line: Regression, k: int) -> Array:
-            level = [line.intercept - locations[k] + means @ line.coef][:n_free]
-            return np.concatenate([level, line.coef * scales]) / spreads[k]
+            return LineScaling(locations[k], spreads[k], means, scales, n_free).encode(line)
 
         if start is None and len(weights) > MAX_COLD_ROWS:
             start = exact(0)

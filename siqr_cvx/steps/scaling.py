@@ -1,11 +1,47 @@
 """Centres and scales. Solvers see data of order one; results return to the user's units."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
 
 from siqr_cvx._typing import Array, Matrix
 
 MAX_DRIFT = 100.0  # how far a scale may move before a step is rebuilt for it
+
+
+class Regression(NamedTuple):
+    """A linear fit, in the units of the data."""
+
+    coef: Array
+    intercept: float
+
+
+class LineScaling(NamedTuple):
+    """Converts a line to and from x: its intercept, if `n_ones` is 1, and slopes in standard units."""
+
+    location: float  # of the response
+    scale: float
+    means: Array  # of the columns
+    scales: Array
+    n_ones: int
+
+    def encode(self, line: Regression) -> Array:
+        """Return the x of a line in the units of the data."""
+        level = [line.intercept - self.location + self.means @ line.coef][: self.n_ones]
+        return np.concatenate([level, line.coef * self.scales]) / self.scale
+
+    def decode(self, x: Array) -> Regression:
+        """Return the line, in the units of the data, that x stands for."""
+        coef = x[self.n_ones :] * (self.scale / self.scales)
+        level = self.location + self.scale * x[: self.n_ones].sum()
+        return Regression(coef, float(level - self.means @ coef))
+
+    def matrix(self) -> Array:
+        """Return the matrix that takes changes of x to changes of the intercept and slopes."""
+        matrix = np.diag(np.append(np.ones(self.n_ones), 1 / self.scales))
+        matrix[: self.n_ones, self.n_ones :] = -self.means / self.scales
+        return self.scale * matrix
 
 
 def standardize(
@@ -45,6 +81,16 @@ def standardize(
     scales[scales == 0] = 1.0
     columns /= scales
     return result, means, scales
+
+
+def whitener(columns: Array, weights: Array, least: float) -> Array:
+    """Return the matrix that makes centred columns uncorrelated.
+
+    Combinations with less than the share `least` of the largest variance are left out.
+    """
+    values, vectors = np.linalg.eigh((columns.T * (weights / weights.sum())) @ columns)
+    is_kept = values > least * values[-1]
+    return vectors[:, is_kept] / np.sqrt(values[is_kept])
 
 
 def location_scale(y: Array, centre: bool = True) -> tuple[float, float]:

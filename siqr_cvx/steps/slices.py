@@ -10,12 +10,10 @@ from siqr_cvx._typing import Array
 from siqr_cvx.checks import check_count
 from siqr_cvx.coefficients import default_names
 from siqr_cvx.loss import sample_size
-from siqr_cvx.presolve.rows import dense, row_norms
+from siqr_cvx.presolve.rows import dense
 from siqr_cvx.steps.inputs import as_matrix, as_vector, as_weights
+from siqr_cvx.steps.isolated import RANK_TOL, isolated_row
 from siqr_cvx.steps.scaling import standardize
-
-RANK_TOL = 1e-7  # of singular values, relative to the largest
-ISOLATED = 10.0  # standard deviations from the other rows, and twice as far as any of them
 
 
 @dataclass(frozen=True)
@@ -107,23 +105,6 @@ def slice_data(
     rest = slice_data(X, y, n_slices, others, names)
     is_needed = rest.rank < slices.rank or len(rest.shares) < 2  # such as a dummy's only row
     return slices if is_needed else replace(rest, n_isolated=rest.n_isolated + 1)
-
-
-def isolated_row(rows: Array, shares: Array, values: Array, vectors: Array) -> int | None:
-    """Return the row, if any, whose Mahalanobis distance from the others dwarfs all of theirs.
-
-    `rows` are standardised and multiplied by the root of their `shares`; `values` and `vectors`
-    decompose their covariance.
-    """
-    is_kept = values > RANK_TOL**2 * values[-1]
-    if np.count_nonzero(shares) < 10 + 5 * is_kept.sum():
-        return None  # among so few rows, some lie far out by chance
-    leverage = row_norms(rows @ (vectors[:, is_kept] / np.sqrt(values[is_kept]))) ** 2
-    influence = leverage / np.maximum(1 - shares - leverage, 1e-16)  # the variance it adds
-    distances = np.sqrt(influence / np.where(shares > 0, shares, 1.0))
-    second, first = np.argpartition(distances, -2)[-2:]
-    is_isolated = distances[first] > max(ISOLATED, 2 * distances[second])
-    return int(first) if is_isolated and influence[first] > 0.05 and shares[first] < 0.1 else None
 
 
 def _slice_tops(y: Array, weights: Array, count: int) -> Array:

@@ -6,8 +6,8 @@ from typing import Any
 
 import cvxpy as cp
 
-from siqr_cvx.coefficients import listing
 from siqr_cvx.exceptions import InfeasibleError, SolverError, UnboundedError
+from siqr_cvx.wording import listing
 
 # Each solver's settings, tightest first. A solve counts only if it meets the tolerance it was given.
 SETTINGS: dict[str, list[dict[str, Any]]] = {

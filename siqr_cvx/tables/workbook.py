@@ -85,8 +85,6 @@ def _text(cell: Any) -> str:
         return EXACT + repr(value)
     if isinstance(value, datetime.datetime):
         return str(value).removesuffix(" 00:00:00")
-    if (
-        value is None
-    ):  # a formula whose result is the empty text has a type; an unsaved one has none
+    if value is None:  # only a formula whose saved result is the empty text has a type
         return " " if cell.data_type == "str" else ""
     return str(value).replace(EXACT, "").replace("\x00", "")

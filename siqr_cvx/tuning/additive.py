@@ -3,26 +3,27 @@
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 
 from siqr_cvx._typing import Array
-from siqr_cvx.loss import mean_check_loss, null_loss, sample_size
+from siqr_cvx.loss import mean_check_loss, sample_size
 from siqr_cvx.penalties import FusedLasso
 from siqr_cvx.steps.additive import AdditiveStep
 from siqr_cvx.steps.regularizer import Strength
 from siqr_cvx.steps.scaling import location_scale
 from siqr_cvx.steps.spline import Additive, Spline
-from siqr_cvx.tuning.alpha import Fit, Path, fit_penalized
+from siqr_cvx.tuning.alpha import Path, fit_penalized
 from siqr_cvx.tuning.data import Data
+from siqr_cvx.tuning.model import Fit, Model
 
 TYPICAL_VARIATION = 300.0  # of a slope, in standard units: the path starts at 0.3 / this
 
 
 @dataclass
-class AdditiveModel:
-    """An additive model as a `siqr_cvx.tuning.alpha.Model`.
+class AdditiveModel(Model):
+    """An additive model as a `Model`.
 
     The terms' alphas are ``fixed + alpha * tuned``. A fit's `coef` holds the total variation of each
     term's slope, and its state is an `Additive`.
@@ -37,11 +38,11 @@ class AdditiveModel:
     tuned: Array = field(default_factory=lambda: np.zeros(1))
     start: Additive | None = None
     penalty: Any = field(default_factory=FusedLasso)  # on each term's slopes; the step states it
-    is_identified: bool = False  # without the penalty the fit passes through the data
     path_ratio: ClassVar[float] = 1.6
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "step"}
+    @property
+    def is_identified(self) -> bool:
+        return False  # without the penalty the fit passes through the data
 
     @property
     def linear(self) -> list[int]:
@@ -60,14 +61,6 @@ class AdditiveModel:
             names=[data.names[k] for k in self.linear],
             **self.options,
         )
-
-    @property
-    def weights(self) -> Array:
-        return self.data.weights
-
-    @cached_property
-    def null_loss(self) -> float:
-        return null_loss(self.data.y, self.tau, self.weights)
 
     @property
     def typical_coef(self) -> Array:
@@ -91,9 +84,6 @@ class AdditiveModel:
 
     def penalty_value(self, coef: Array, strength: Strength) -> float:
         return float(strength.alpha * self.tuned @ np.abs(coef))
-
-    def variant(self, rows: Array | None, penalty: Any) -> Self:
-        return replace(self, data=self.data if rows is None else self.data.take(rows))
 
     def held_out_loss(self, fit: Fit, rows: Array) -> float:
         part = self.data.take(rows)

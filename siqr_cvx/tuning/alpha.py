@@ -3,67 +3,21 @@
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import count
-from typing import Any, ClassVar, Protocol, Self
+from typing import Any
 
 import numpy as np
 
 from siqr_cvx._typing import Array
 from siqr_cvx.checks import check_choice, check_positive
 from siqr_cvx.loss import sample_size
-from siqr_cvx.parallel import parallel_map, progress, single_blas_thread, spawn_seeds
+from siqr_cvx.parallel import fixed_seed, parallel_map, progress, single_blas_thread
 from siqr_cvx.penalties import Lasso, reweights_from
 from siqr_cvx.steps.regularizer import Strength
+from siqr_cvx.tuning.model import Fit, Model
 
 CRITERIA = ("bic", "aic", "cv")
 N_FOLDS = 5
 MAX_REWEIGHTS = 20
-
-
-@dataclass(frozen=True)
-class Fit:
-    """One solution of a model. `state` holds whatever else the model needs to predict or resume."""
-
-    coef: Array
-    loss: float
-    df: float
-    state: Any = None
-    strength: Strength = Strength()  # noqa: RUF009
-    evidence: float | None = None  # the loss that BIC and AIC judge, where it is not `loss`
-
-
-class Model(Protocol):
-    """What the choice of alpha asks of a model, bound to its data."""
-
-    path_ratio: ClassVar[float]  # between neighbouring alphas
-    penalty: Any
-
-    @property
-    def weights(self) -> Array:
-        """The weights of the rows."""
-
-    @property
-    def null_loss(self) -> float:
-        """The loss of the model without slopes."""
-
-    @property
-    def is_identified(self) -> bool:
-        """Whether an unpenalised fit exists."""
-
-    @property
-    def typical_coef(self) -> Array:
-        """Slopes of a plausible size, any one of which could explain the response."""
-
-    def solve(self, strength: Strength, start: Fit | None, is_final: bool = True) -> Fit:
-        """Return the fit. Unless it `is_final`, an iterative model may stop a little early."""
-
-    def penalty_value(self, coef: Array, strength: Strength) -> float:
-        """Return ``alpha * penalty(coef)``."""
-
-    def variant(self, rows: Array | None, penalty: Any) -> Self:
-        """Return the same model on some of the rows, or with another penalty."""
-
-    def held_out_loss(self, fit: Fit, rows: Array) -> float:
-        """Return the weighted mean check loss, on these rows, of a fit made on others."""
 
 
 @dataclass(frozen=True)
@@ -204,7 +158,7 @@ def _cross_validate(model: Model, alphas: Array, random_state: Any, n_jobs: int 
     n_rows = len(model.weights)
     if n_rows < 2 * N_FOLDS:
         raise ValueError(f"alpha='cv' needs at least {2 * N_FOLDS} rows; got {n_rows}. Use 'bic'.")
-    seed = spawn_seeds(0 if random_state is None else random_state, 1)[0]
+    seed = fixed_seed(random_state)
     folds = np.array_split(np.random.default_rng(seed).permutation(n_rows), N_FOLDS)
     losses = parallel_map(partial(_fold_losses, model, alphas), folds, n_jobs, "folds")
     return np.average(losses, axis=0, weights=[model.weights[fold].sum() for fold in folds])

@@ -10,6 +10,7 @@ from siqr_cvx.loss import check_loss, sample_size
 from siqr_cvx.presolve.windows import Windows
 from siqr_cvx.steps.anchors import window_widths
 from siqr_cvx.steps.local import LocalLinearStep
+from siqr_cvx.tuning.data import evenly_spaced
 from siqr_cvx.tuning.plugin import plugin_bandwidth
 from siqr_cvx.tuning.smoothing import Smoothing, spread
 
@@ -37,7 +38,7 @@ def choose_smoothing(
     if bandwidth != "cv":
         return Smoothing(float(bandwidth))
     order = np.lexsort((y, index))
-    rows = order[np.linspace(0, len(y) - 1, min(len(y), MAX_ROWS)).round().astype(int)]
+    rows = order[evenly_spaced(len(y), MAX_ROWS)]
     losses = leave_one_out(index[rows], y[rows], weights[rows], tau, FACTORS)
     # Take the widest that is not clearly worse than the best; pairing the rows cuts the noise.
     means = np.average(losses, axis=1, weights=weights[rows])
@@ -55,12 +56,19 @@ def mean_and_error(values: Array, weights: Array) -> tuple[Array, Array]:
 
 def leave_one_out(index: Array, y: Array, weights: Array, tau: float, factors: Array) -> Array:
     """Return each row's check loss under the local fit without it, for each bandwidth factor."""
-    scale = spread(index, weights) * sample_size(weights) ** -0.2
-    order, losses = np.argsort(index), np.empty((len(factors), len(y)))
+    bandwidths = factors * (spread(index, weights) * sample_size(weights) ** -0.2)
+    return check_loss(held_out_residuals(index, y, weights, tau, bandwidths), tau)
+
+
+def held_out_residuals(
+    index: Array, y: Array, weights: Array, tau: float, bandwidths: Array
+) -> Array:
+    """Return each row's residual about the local fit without it, for each bandwidth."""
+    order, residuals = np.argsort(index), np.empty((len(bandwidths), len(y)))
     index, y, weights = index[order], y[order], weights[order]
     step, start = LocalLinearStep(y, tau), None
-    for k in np.argsort(-factors):
-        widths = window_widths(index, index, factors[k] * scale, N_NEIGHBORS)
+    for k in np.argsort(-bandwidths):
+        widths = window_widths(index, index, bandwidths[k], N_NEIGHBORS)
         start = step.fit(Windows(index, weights, index, widths), y, start, np.arange(len(y)))[:2]
-        losses[k, order] = check_loss(y - start[0], tau)
-    return losses
+        residuals[k, order] = y - start[0]
+    return residuals

@@ -6,9 +6,9 @@ from typing import Self
 import numpy as np
 
 from siqr_cvx._typing import Array, Matrix
-from siqr_cvx.coefficients import listing
 from siqr_cvx.presolve.rows import dense
 from siqr_cvx.steps.scaling import standardize
+from siqr_cvx.wording import listing
 
 MIN_ROWS = 4
 
@@ -102,3 +102,8 @@ class Data:
             together = " with each other or the intercept" if n_ones else ""
             return f"These columns are collinear{together}: {listing(names)}. Drop one{advice}"
         return None
+
+
+def evenly_spaced(count: int, most: int) -> Array:
+    """Return at most `most` of the positions below `count`, from the first to the last."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int)

@@ -8,6 +8,8 @@ import numpy as np
 from siqr_cvx._typing import Array
 from siqr_cvx.loss import weighted_quantile
 from siqr_cvx.steps.regression import RegressionStep
+from siqr_cvx.steps.scaling import whitener
+from siqr_cvx.tuning.data import evenly_spaced
 
 MAX_COLUMNS = 20  # local fits use at most this many: those that matter most on their own
 N_CENTRES = 100
@@ -34,9 +36,8 @@ def outer_product_directions(X: Array, y: Array, weights: Array, tau: float) -> 
         gram += np.eye(n_columns + 1) * (1e-3 * masses[:, None, None] + 0.1 / n_rows)
         moments = (kernel @ products).reshape(len(centres), n_columns + 1, -1)
         gradients = np.linalg.solve(gram, moments)[:, 1:]
-        direction = np.linalg.eigh(np.einsum("c,cir,cjr->ij", masses, gradients, gradients))[1][
-            :, -1
-        ]
+        outer = np.einsum("c,cir,cjr->ij", masses, gradients, gradients)
+        direction = np.linalg.eigh(outer)[1][:, -1]
     residuals = responses[:, 0] - Z @ (shares * responses[:, 0] @ Z)
     values, vectors = np.linalg.eigh((Z.T * (shares * residuals)) @ Z)
     return [back @ direction, back @ vectors[:, np.argmax(np.abs(values))]]
@@ -78,15 +79,14 @@ def _whitened(X: Array, responses: Array, shares: Array) -> tuple[Array, Array]:
     """Return uncorrelated combinations of the most relevant columns, and the map to coefficients."""
     count = min(MAX_COLUMNS, max(2, len(X) // 10))
     chosen = np.sort(np.argsort(-_relevance(X, responses, shares) - X.any(axis=0))[:count])
-    values, vectors = np.linalg.eigh((X[:, chosen].T * shares) @ X[:, chosen])
-    keep = values > 1e-8 * values[-1]
-    back = np.zeros((X.shape[1], keep.sum()))
-    back[chosen] = vectors[:, keep] / np.sqrt(values[keep])
+    mixing = whitener(X[:, chosen], shares, 1e-8)
+    back = np.zeros((X.shape[1], mixing.shape[1]))
+    back[chosen] = mixing
     return X @ back, back
 
 
 def _centres(Z: Array) -> Array:
-    return Z[np.linspace(0, len(Z) - 1, min(len(Z), N_CENTRES)).round().astype(int)]
+    return Z[evenly_spaced(len(Z), N_CENTRES)]
 
 
 def _squared_distances(centres: Array, Z: Array) -> Array:

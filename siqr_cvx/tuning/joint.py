@@ -10,14 +10,14 @@ from siqr_cvx._typing import Array
 from siqr_cvx.loss import mean_check_loss, null_loss
 from siqr_cvx.steps.joint import JointStep, Planes
 from siqr_cvx.steps.regularizer import Strength
-from siqr_cvx.tuning.alpha import Fit
 from siqr_cvx.tuning.data import Data
 from siqr_cvx.tuning.linear import LinearModel
+from siqr_cvx.tuning.model import Fit
 
 
 @dataclass
 class JointModel(LinearModel):
-    """A `JointStep` as a `siqr_cvx.tuning.alpha.Model`. `tau` is an array; its state is `Planes`."""
+    """A `JointStep` as a `Model`. `tau` is an array; its state is `Planes`."""
 
     tau: Any
     shares: Array = field(kw_only=True)

@@ -2,24 +2,24 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 
 from siqr_cvx._typing import Array
-from siqr_cvx.loss import mean_check_loss, null_loss, sample_size
-from siqr_cvx.parallel import spawn_seeds
+from siqr_cvx.loss import mean_check_loss, sample_size
+from siqr_cvx.parallel import fixed_seed
 from siqr_cvx.penalties import Lasso, as_penalty
 from siqr_cvx.steps.regression import RegressionStep
 from siqr_cvx.steps.regularizer import Strength
 from siqr_cvx.steps.scaling import location_scale
-from siqr_cvx.tuning.alpha import Fit
 from siqr_cvx.tuning.data import Data
+from siqr_cvx.tuning.model import Fit, Model
 
 
 @dataclass
-class LinearModel:
-    """Linear quantile regression as a `siqr_cvx.tuning.alpha.Model`; its state is a `Regression`."""
+class LinearModel(Model):
+    """Linear quantile regression as a `Model`; its state is a `Regression`."""
 
     data: Data
     tau: float
@@ -28,9 +28,6 @@ class LinearModel:
     solver: str | None = None
     presolve: bool = True
     path_ratio: ClassVar[float] = 1.3
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "step"}
 
     @cached_property
     def step(self) -> RegressionStep:
@@ -47,15 +44,6 @@ class LinearModel:
             solver=self.solver,
             presolve=self.presolve,
         )
-
-    @property
-    def weights(self) -> Array:
-        return self.data.weights
-
-    @cached_property
-    def null_loss(self) -> float:
-        loss = null_loss if self.data.has_intercept else mean_check_loss
-        return loss(self.data.y, self.tau, self.weights)
 
     @cached_property
     def why_unidentified(self) -> str | None:
@@ -84,15 +72,17 @@ class LinearModel:
     def penalty_value(self, coef: Array, strength: Strength) -> float:
         return self.step.regularizer.penalty_value(coef, strength)
 
-    def variant(self, rows: Array | None, penalty: Any) -> Self:
-        return replace(
-            self, data=self.data if rows is None else self.data.take(rows), penalty=penalty
-        )
-
     def held_out_loss(self, fit: Fit, rows: Array) -> float:
         part = self.data.take(rows)
         residuals = part.y - part.X @ fit.coef - fit.state.intercept
         return mean_check_loss(residuals, self.tau, part.weights)
+
+    def is_plain_minimum(self, loss: float, alpha: float) -> bool:
+        """Return whether a fit with this loss is also the one without penalty and constraints."""
+        if alpha > 0 or self.constraints is None:
+            return not alpha > 0
+        free = replace(self, penalty=None, constraints=None)
+        return free.is_identified and loss <= free.solve(Strength(), None).loss * (1 + 1e-9)
 
     def pivotal_alpha(self, random_state: Any = None, n_draws: int = 500) -> float:
         """Return the lasso's alpha by the rule of Belloni and Chernozhukov (2011).
@@ -109,7 +99,7 @@ class LinearModel:
             [self.penalty_value(row, Strength(1.0)) for row in np.eye(len(step.scales))]
         )
         factors = np.divide(step.scales, costs, out=np.zeros(len(costs)), where=costs > 0)
-        rng = np.random.default_rng(spawn_seeds(0 if random_state is None else random_state, 1)[0])
+        rng = np.random.default_rng(fixed_seed(random_state))
         roots = np.sqrt(self.weights / self.weights.sum() / sample_size(self.weights))
         signs = (roots * (self.tau - (rng.random(len(roots)) <= self.tau)) for _ in range(n_draws))
         largest = [np.abs(factors * (step.design.T @ sign)[n_ones:]).max() for sign in signs]

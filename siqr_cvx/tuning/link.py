@@ -8,6 +8,8 @@ import numpy as np
 from siqr_cvx._typing import Array
 from siqr_cvx.steps.anchors import window_widths
 from siqr_cvx.steps.local import Lines, LocalLinearStep
+from siqr_cvx.tuning.data import Data
+from siqr_cvx.tuning.smoothing import Smoothing
 
 MAX_GAP = 3.0  # in bandwidths
 
@@ -61,3 +63,19 @@ class Link:
         widths = window_widths(lines.windows.index, centres, lines.bandwidth, self.n_neighbors)
         windows = replace(lines.windows, centres=centres, widths=widths)
         return LocalLinearStep(lines.y, lines.tau).fit(windows, lines.y, start)
+
+
+def fit_link(
+    index: Array,
+    data: Data,
+    tau: float,
+    smoothing: Smoothing,
+    n_anchors: int | None,
+    offset: float = 0.0,
+    **options: Any,
+) -> Link:
+    """Fit the link on a fixed index, less its `offset`. `options` are `solver` and `presolve`."""
+    options |= {"n_anchors": n_anchors, "n_neighbors": smoothing.n_neighbors}
+    bandwidth = smoothing.bandwidth(index, data.weights)
+    lines = LocalLinearStep(data.y, tau, bandwidth, data.weights, **options).solve(index)
+    return Link(lines, offset, n_anchors is None, smoothing.n_neighbors)

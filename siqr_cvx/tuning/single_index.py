@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 
 from siqr_cvx._typing import Array
 from siqr_cvx.constraints import as_constraints
-from siqr_cvx.loss import mean_check_loss, null_loss
+from siqr_cvx.loss import mean_check_loss
 from siqr_cvx.parallel import progress
 from siqr_cvx.steps.local import Lines, LocalLinearStep
 from siqr_cvx.steps.pooled import PooledStep
@@ -16,9 +16,9 @@ from siqr_cvx.steps.regularizer import Strength
 from siqr_cvx.steps.scaling import standardize, unit
 from siqr_cvx.steps.shape import as_shapes, has_direction
 from siqr_cvx.steps.sphere import SphereStep
-from siqr_cvx.tuning.alpha import Fit
 from siqr_cvx.tuning.data import Data
 from siqr_cvx.tuning.link import Link
+from siqr_cvx.tuning.model import Fit, Model, count_distinct
 from siqr_cvx.tuning.refine import Point, Profile
 from siqr_cvx.tuning.smoothing import Smoothing
 
@@ -60,8 +60,8 @@ class _Relaxation:
 
 
 @dataclass
-class IndexModel:
-    """Single-index quantile regression as a `siqr_cvx.tuning.alpha.Model`.
+class IndexModel(Model):
+    """Single-index quantile regression as a `Model`.
 
     `start` and `smoothing` are settled beforehand. To refit on other data from a known solution,
     as a bootstrap does, use ``replace(model, data=other).alternate(coef, strength)``.
@@ -83,9 +83,6 @@ class IndexModel:
     verbose: int = 0
     refines_start: bool = False
     path_ratio: ClassVar[float] = 1.7
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if not name.endswith("_step")}
 
     @cached_property
     def _columns(self) -> tuple[Array, Array, Array]:
@@ -200,10 +197,7 @@ class IndexModel:
     ) -> Fit:
         refits = self._is_plain(lines)
         link = Link(lines, float(self._columns[1] @ coef), refits, self.smoothing.n_neighbors)
-        # Coefficients that a penalty has fused count once.
-        values = np.sort(coef[coef != 0])
-        df = 1 + np.count_nonzero(np.diff(values) > 1e-7 * np.abs(values[1:]))
-        return Fit(coef, lines.loss, int(df), Run(link, history, outcome), strength)
+        return Fit(coef, lines.loss, count_distinct(coef), Run(link, history, outcome), strength)
 
     def is_oriented(self, coef: Array, strength: Strength) -> bool:
         """Return whether `coef` and its negative are different models."""
@@ -257,14 +251,6 @@ class IndexModel:
         history = [replace(iterate, coef=-iterate.coef) for iterate in fit.state.history]
         return self._fit(-fit.coef, self.lines(-fit.coef), fit.strength, history, fit.state.outcome)
 
-    @property
-    def weights(self) -> Array:
-        return self.data.weights
-
-    @cached_property
-    def null_loss(self) -> float:
-        return null_loss(self.data.y, self.tau, self.weights)
-
     @cached_property
     def is_identified(self) -> bool:
         return not self.data.is_crowded and self.data.why_unidentified() is None
@@ -275,10 +261,6 @@ class IndexModel:
 
     def penalty_value(self, coef: Array, strength: Strength) -> float:
         return self.pooled_step.regularizer.penalty_value(coef, strength)
-
-    def variant(self, rows: Array | None, penalty: Any) -> Self:
-        data = self.data if rows is None else self.data.take(rows)
-        return replace(self, data=data, penalty=penalty)
 
     def held_out_loss(self, fit: Fit, rows: Array) -> float:
         part = self.data.take(rows)

@@ -1,8 +1,8 @@
 """The sliced model, bound to its data, as the choice of alpha needs it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -11,15 +11,15 @@ from siqr_cvx._typing import Array
 from siqr_cvx.constraints import as_constraints
 from siqr_cvx.steps.regularizer import Strength
 from siqr_cvx.steps.slices import Slices, slice_data
-from siqr_cvx.tuning.alpha import Fit
 from siqr_cvx.tuning.data import Data
+from siqr_cvx.tuning.model import Fit, Model, count_distinct
 from siqr_cvx.tuning.sliced_search import Search
 from siqr_cvx.tuning.slices import canonical_rotation, inverse_regression, is_wide
 
 
 @dataclass
-class SlicedModel:
-    """Sliced inverse quantile regression as a `siqr_cvx.tuning.alpha.Model`; its state is a `Run`.
+class SlicedModel(Model):
+    """Sliced inverse quantile regression as a `Model`; its state is a `Run`.
 
     A fit's `coef` has one row per direction, or is a vector if there is one. Its `loss` is that of
     the slice means. `guide` holds earlier directions, whose signs a refit keeps.
@@ -37,9 +37,6 @@ class SlicedModel:
     tol: float = 1e-10
     guide: Array | None = None
     path_ratio: ClassVar[float] = 1.7
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "search"}
 
     @cached_property
     def slices(self) -> Slices:
@@ -74,14 +71,8 @@ class SlicedModel:
         # Wilks' lambda gives the likelihood of normal columns whose mean moves with the slice.
         within = 1 - canonical_rotation(self.slices, directions)[1]
         evidence = float(np.sqrt(np.prod(np.maximum(within, 1e-12))))
-        values = np.sort(directions[directions != 0])  # fused coefficients count once
-        df = 1 + np.count_nonzero(np.diff(values) > 1e-7 * np.abs(values[1:]))
         coef = directions[:, 0] if self.n_directions == 1 else directions.T
-        return Fit(coef, loss, int(df), run, strength, evidence)
-
-    def last_step(self, directions: Array, strength: Strength) -> tuple[float, float, Array]:
-        """Return the last step's objective at given directions, its minimum and its minimiser."""
-        return self.search.last_step(directions, strength)
+        return Fit(coef, loss, count_distinct(directions), run, strength, evidence)
 
     def with_sign_convention(self, fit: Fit) -> Array:
         """Return the directions, each with a positive first nonzero entry where the sign is free."""
@@ -90,10 +81,6 @@ class SlicedModel:
         old, new = (self.penalty_value(B.T, fit.strength) for B in (directions, signs * directions))
         is_free = not as_constraints(self.constraints) and np.isclose(old, new, rtol=1e-9, atol=0)
         return signs * directions if is_free else directions
-
-    @property
-    def weights(self) -> Array:
-        return self.data.weights
 
     @cached_property
     def null_loss(self) -> float:
@@ -117,11 +104,6 @@ class SlicedModel:
             return 0.0
         step = self.search.step(True)
         return step.regularizer.penalty_value(np.broadcast_to(coef, step.shape[::-1]), strength)
-
-    def variant(self, rows: Array | None, penalty: Any) -> Self:
-        return replace(
-            self, data=self.data if rows is None else self.data.take(rows), penalty=penalty
-        )
 
     def held_out_loss(self, fit: Fit, rows: Array) -> float:
         """Return the share of the indices' variance that the slice means leave unexplained."""

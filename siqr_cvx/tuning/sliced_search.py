@@ -107,33 +107,6 @@ class Search:
         loss = step.loss(self.loadings(last.directions, True), last.directions)
         return last._replace(n_iter=run.n_iter + last.n_iter), loss
 
-    def last_step(self, directions: Array, strength: Strength) -> tuple[float, float, Array]:
-        """Solve the last convex step around given directions, which should meet the constraints.
-
-        Return the step's objective at the directions, once rescaled to lie nearest its minimiser;
-        its minimum; and the minimiser at unit norm. The two values agree for a solution.
-        """
-        slices, given, results = self.slices, unit_columns(np.c_[directions]), []
-        shrinks = self.penalty is not None and strength.alpha > 0
-        around = self.unpenalized.directions if shrinks else given
-        for region in ("free", "constrained") if self.constraints else ("free",):
-            if (step := self.step(shrinks, region)).is_cone(around) and step.is_cone(given):
-                is_own = shrinks or region == "free"
-                loadings = slices.loadings(around) if is_own else self.loadings(given, False)
-                best = step.solve(loadings, around, strength)
-                first, second = slices.standardized(given), slices.standardized(best)
-                scales = np.diag(np.sum(first * second, axis=0) / np.sum(first**2, axis=0))
-                rescaled = given @ (scales if shrinks else np.linalg.lstsq(first, second)[0])
-            else:
-                loadings = self.loadings(given, shrinks)
-                best, rescaled = step.solve(loadings, given, strength, tangent=True), given
-            objective, optimum = (
-                step.loss(loadings, B) + step.regularizer.penalty_value(B.T, strength)
-                for B in (rescaled, best)
-            )
-            results.append((objective, optimum, unit_columns(best)))
-        return min(results, key=lambda result: abs(result[0] - result[1]))
-
     def _constrained(self, start: Array, strength: Strength) -> Run:
         """Re-solve a step under the constraints until its solution has unit norm."""
         shrinks = strength.alpha > 0

@@ -4,7 +4,8 @@ import numpy as np
 from scipy import stats
 
 from siqr_cvx._typing import Array
-from siqr_cvx.steps.slices import RANK_TOL, Slices, slice_data
+from siqr_cvx.steps.isolated import RANK_TOL
+from siqr_cvx.steps.slices import Slices, slice_data
 
 
 def sir_directions(

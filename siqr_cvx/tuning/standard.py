@@ -6,8 +6,7 @@ import numpy as np
 
 from siqr_cvx._typing import Array, Matrix
 from siqr_cvx.presolve.rows import dense, scale_rows
-from siqr_cvx.steps.regression import Regression
-from siqr_cvx.steps.scaling import location_scale
+from siqr_cvx.steps.scaling import LineScaling, location_scale
 from siqr_cvx.tuning.linear import LinearModel
 
 
@@ -24,6 +23,8 @@ class StandardRows:
         self.names = ["Intercept"] * self.n_ones + self.data.names
         self.weights = self.data.weights / self.data.weights.mean()
         self.location, self.scale = location_scale(self.data.y, self.data.has_intercept)
+        step = self.step
+        self.scaling = LineScaling(self.location, self.scale, step.means, step.scales, self.n_ones)
         self.target = self.weights * (self.data.y - self.location) / self.scale
         is_weighted = (self.weights != 1).any()
         self.design = (
@@ -34,14 +35,7 @@ class StandardRows:
 
     @cached_property
     def to_user(self) -> Array:
-        matrix = np.diag(np.append(np.ones(self.n_ones), 1 / self.step.scales))
-        matrix[: self.n_ones, self.n_ones :] = -self.step.means / self.step.scales
-        return self.scale * matrix
-
-    def standardized(self, line: Regression) -> Array:
-        """Return the x of a fit in the units of the data."""
-        level = [line.intercept - self.location + self.step.means @ line.coef][: self.n_ones]
-        return np.concatenate([level, line.coef * self.step.scales]) / self.scale
+        return self.scaling.matrix()
 
     def gram(self, factors: Array | None = None) -> Array:
         """Return ``design.T @ diag(factors) @ design``."""

@@ -10,10 +10,11 @@ from siqr_cvx.checks import check_choice
 from siqr_cvx.loss import sample_size
 from siqr_cvx.penalties import Lasso
 from siqr_cvx.steps.inputs import as_vector
+from siqr_cvx.steps.isolated import isolated_row
 from siqr_cvx.steps.scaling import standardize, unit
-from siqr_cvx.steps.slices import isolated_row
 from siqr_cvx.tuning.alpha import fit_penalized
 from siqr_cvx.tuning.bandwidth import FACTORS, MAX_ROWS, N_NEIGHBORS, leave_one_out, mean_and_error
+from siqr_cvx.tuning.data import evenly_spaced
 from siqr_cvx.tuning.gradients import average_derivative, outer_product_directions, relevance
 from siqr_cvx.tuning.linear import LinearModel
 from siqr_cvx.tuning.refine import Profile
@@ -34,9 +35,7 @@ def choose_start(init: Any, linear: LinearModel, alpha: Any) -> Array:
     check_choice("init", init, STARTS, "a vector")
     linear = _without_isolated_rows(linear)
     data, tau = linear.data, linear.tau
-    some = data.take(
-        np.linspace(0, len(data.y) - 1, min(len(data.y), MAX_ROWS)).round().astype(int)
-    )
+    some = data.take(evenly_spaced(len(data.y), MAX_ROWS))
     X, _, scales = standardize(some.X, some.weights)
     if init == "sir":
         coef = sir_directions(data.X, data.y, data.weights)[0][:, 0]

@@ -9,7 +9,8 @@ from scipy.spatial.distance import cdist
 from siqr_cvx._typing import Array
 from siqr_cvx.loss import mean_check_loss, sample_size
 from siqr_cvx.steps.regression import RegressionStep
-from siqr_cvx.steps.scaling import standardize
+from siqr_cvx.steps.scaling import standardize, whitener
+from siqr_cvx.tuning.data import evenly_spaced
 
 KNOT_COUNTS = (0, 3, 6, 10, 16, 25, 40, 64)
 ROWS_PER_KNOT = 10  # at the median; fewer rows inform a more extreme quantile
@@ -45,17 +46,17 @@ def fit_surface(indices: Array, y: Array, weights: Array, tau: float, **options:
 
     `options` are the `solver` and `presolve` of the regressions.
     """
-    rows = np.linspace(0, len(y) - 1, min(len(y), MAX_ROWS)).round().astype(int)
+    rows = evenly_spaced(len(y), MAX_ROWS)
     y, weights = y[rows], weights[rows]
     columns, centre, scales = standardize(indices[rows], weights)
-    whitening = _whitening(columns, weights)
+    whitening = whitener(columns, weights, 1e-11)
     z, n_rows = columns @ whitening, sample_size(weights)
     most = len(y) * 2 * np.sqrt(tau * (1 - tau)) / ROWS_PER_KNOT
     knots, found = _spread_out(z, int(min(most, KNOT_COUNTS[-1]))), []
     for count in (count for count in KNOT_COUNTS if count <= len(knots)):
         basis = _basis(z, knots[:count])
         design, means, spreads = standardize(basis, weights)
-        mixing = _whitening(design, weights)  # neighbouring bumps are nearly collinear
+        mixing = whitener(design, weights, 1e-11)  # neighbouring bumps are nearly collinear
         line = RegressionStep(design @ mixing, y, tau, weights, **options).solve()
         coef = mixing @ line.coef / spreads
         intercept = float(line.intercept - means @ coef)
@@ -70,13 +71,6 @@ def fit_surface(indices: Array, y: Array, weights: Array, tau: float, **options:
 
 def _basis(z: Array, knots: Array) -> Array:
     return np.hstack([z, np.sqrt(1 + cdist(z, knots, "sqeuclidean"))])
-
-
-def _whitening(columns: Array, weights: Array) -> Array:
-    """Return the matrix that makes centred columns uncorrelated, without their null space."""
-    values, vectors = np.linalg.eigh((columns.T * (weights / weights.sum())) @ columns)
-    is_kept = values > 1e-11 * values[-1]
-    return vectors[:, is_kept] / np.sqrt(values[is_kept])
 
 
 def _spread_out(z: Array, count: int) -> Array:

@@ -7,9 +7,9 @@ import numpy as np
 
 from siqr_cvx._typing import Array
 from siqr_cvx.checks import is_number
-from siqr_cvx.coefficients import listing
 from siqr_cvx.families import ZERO, Family
 from siqr_cvx.tuning.data import Data
+from siqr_cvx.wording import listing
 
 EDGE = 0.001  # inside h, a response on a bound moves in by this share of the range
 LARGEST = 1e300  # predictions that would overflow stop here

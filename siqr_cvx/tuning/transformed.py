@@ -16,9 +16,10 @@ from siqr_cvx.steps.regression import Regression
 from siqr_cvx.steps.regularizer import Strength
 from siqr_cvx.steps.repeated import RepeatedRegression
 from siqr_cvx.steps.scaling import location_scale
-from siqr_cvx.tuning.alpha import Fit, fit_penalized, solve_reweighted
+from siqr_cvx.tuning.alpha import fit_penalized, solve_reweighted
 from siqr_cvx.tuning.cusum import Cusum, residual_signs
 from siqr_cvx.tuning.linear import LinearModel
+from siqr_cvx.tuning.model import Fit
 from siqr_cvx.tuning.transformation import Transformation
 
 METHODS = ("two_stage", "cusum", "direct")

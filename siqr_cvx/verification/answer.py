@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from siqr_cvx._typing import Array
-from siqr_cvx.coefficients import listing, suggest
+from siqr_cvx.wording import listing, suggest
 
 INTERCEPT_NAMES = ("Intercept", "(Intercept)", "intercept", "const")
 

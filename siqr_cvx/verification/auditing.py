@@ -1,5 +1,6 @@
 """Run somebody's fitting function over many problems, and tabulate the verdicts."""
 
+import html
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -56,6 +57,9 @@ class Audit:
         remarks = [f"{name}: {text}" for name, text in self.table["remark"].items() if text]
         passed = int((self.table["verdict"] == "ok").sum())
         return "\n".join([f"{passed} of {len(self.table)} problems verified", table, *remarks])
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(repr(self))}</pre>"
 
 
 def audit(

@@ -13,7 +13,6 @@ from sklearn.exceptions import ConvergenceWarning
 
 from siqr_cvx._typing import Table
 from siqr_cvx.checks import check_positive
-from siqr_cvx.coefficients import listing
 from siqr_cvx.exceptions import FitWarning, SolverError
 from siqr_cvx.parallel import single_blas_thread
 from siqr_cvx.verification.answer import Answer
@@ -21,6 +20,7 @@ from siqr_cvx.verification.bound import confirm
 from siqr_cvx.verification.hints import find_hints
 from siqr_cvx.verification.report import Report
 from siqr_cvx.verification.statement import Statement
+from siqr_cvx.wording import listing
 
 # An estimator joins with a function (fitted clone, Answer, **options) -> Statement.
 STATEMENTS = {

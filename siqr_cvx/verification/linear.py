@@ -9,7 +9,7 @@ from siqr_cvx._typing import Array
 from siqr_cvx.loss import weighted_quantile
 from siqr_cvx.presolve.rows import scale_rows
 from siqr_cvx.steps.regularizer import Regularizer
-from siqr_cvx.steps.scaling import location_scale, standardize
+from siqr_cvx.steps.scaling import LineScaling, Regression, location_scale, standardize
 from siqr_cvx.tuning.linear import LinearModel
 from siqr_cvx.verification.answer import Answer
 from siqr_cvx.verification.statement import Block, Statement, concave_step, strength_at
@@ -31,15 +31,11 @@ def state_linear(fitted: Any, answer: Answer) -> Statement:
     strength = strength_at(fitted, coef)
     terms = (fitted.penalty, fitted.constraints, fitted.solver, fitted.presolve)
     exact = LinearModel(data, fitted.tau, *terms).solve(strength, None).state
-
-    def encode(coef: Array, intercept: float | None) -> Array:
-        level = [(intercept or 0.0) - location + means @ coef][:n_free]
-        return np.concatenate([level, coef * scales]) / scale
+    scaling = LineScaling(location, scale, means, scales, n_free)
 
     def decode(x: Array) -> pd.Series:
-        coef = x[n_free:] * scale / scales
-        level = location + scale * x[:n_free] - means @ coef
-        return pd.Series(np.append(level, coef), ["Intercept"] * n_free + data.names)
+        coef, level = scaling.decode(x)
+        return pd.Series(np.append([level] * n_free, coef), ["Intercept"] * n_free + data.names)
 
     return Statement(
         "Linear quantile regression",
@@ -47,8 +43,8 @@ def state_linear(fitted: Any, answer: Answer) -> Statement:
         Regularizer(scale / scales, fitted.penalty, fitted.constraints, data.names, n_free),
         strength,
         scale,
-        encode(coef, intercept),
-        encode(exact.coef, exact.intercept),
+        scaling.encode(Regression(coef, intercept or 0.0)),
+        scaling.encode(exact),
         decode,
         notes,
         concave_step(fitted),

@@ -15,6 +15,7 @@ from siqr_cvx.steps.anchors import window_widths
 from siqr_cvx.steps.local import LocalLinearStep
 from siqr_cvx.steps.regularizer import Regularizer, Strength
 from siqr_cvx.steps.scaling import location_scale
+from siqr_cvx.tuning.link import fit_link
 from siqr_cvx.tuning.smoothing import count_anchors
 from siqr_cvx.verification.answer import Answer, as_numbers
 from siqr_cvx.verification.statement import Block, Statement
@@ -69,15 +70,8 @@ def state_local_linear(fitted: Any, answer: Answer, at: Any = None) -> Statement
             "Pass the fitted values as intercept=, the local slopes as coef=, or both."
         )
     merged = data.for_index()
-    step = LocalLinearStep(
-        merged.y,
-        fitted.tau,
-        fitted.bandwidth_,
-        merged.weights,
-        n_anchors=count_anchors(fitted.n_anchors, len(merged.y)),
-        n_neighbors=smoothing.n_neighbors,
-    )
-    lines = step.solve(merged.X[:, 0])
+    n_anchors = count_anchors(fitted.n_anchors, len(merged.y))
+    lines = fit_link(merged.X[:, 0], merged, fitted.tau, smoothing, n_anchors).lines
     if at is None:
         length, chosen = data.n_given, np.isin(data.X[:, 0], lines.anchors)
         centres, rows = data.X[chosen, 0], data.rows[chosen]
@@ -100,7 +94,7 @@ def state_local_linear(fitted: Any, answer: Answer, at: Any = None) -> Statement
         missing = "values" if values is None else "slopes"
         notes.append(f"No {missing} were given, so the best ones for the given lines are used.")
         values, slopes = _complete(windows, lines.y, fitted.tau, values, slopes)
-    exact = step.fit(windows, lines.y, lines.at(centres))[:2]
+    exact = LocalLinearStep(lines.y, fitted.tau).fit(windows, lines.y, lines.at(centres))[:2]
     return replace(state_lines(windows, lines.y, fitted.tau, (values, slopes), exact), notes=notes)
 
 

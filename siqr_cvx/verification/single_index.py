@@ -15,6 +15,7 @@ from siqr_cvx.steps.local import Lines
 from siqr_cvx.steps.pooled import anchor_points
 from siqr_cvx.steps.regularizer import Regularizer
 from siqr_cvx.steps.scaling import location_scale, standardize, unit
+from siqr_cvx.tuning.data import evenly_spaced
 from siqr_cvx.tuning.single_index import IndexModel
 from siqr_cvx.verification.answer import Answer, AnswerError, as_direction, as_numbers
 from siqr_cvx.verification.local import pairs, state_lines
@@ -130,8 +131,8 @@ def _best_multiple(rows: Callable[[], Iterator[Block]], x: Array) -> float:
 
 
 def _local_step(lines: Lines) -> Statement:
-    count = min(len(lines.values), max(3, CONFIRMED_PAIRS // len(lines.y)))
-    some, windows = np.linspace(0, len(lines.values) - 1, count).astype(int), lines.windows
+    count = max(3, CONFIRMED_PAIRS // len(lines.y))
+    some, windows = evenly_spaced(len(lines.values), count), lines.windows
     windows = replace(windows, centres=windows.centres[some], widths=windows.widths[some])
     found = lines.values[some], lines.slopes[some]
     return state_lines(windows, lines.y, lines.tau, found, found)

@@ -16,6 +16,7 @@ from siqr_cvx.steps.regularizer import Regularizer, Strength
 from siqr_cvx.steps.solver import solve
 
 FLOOR = 1e-4  # of the response's scale; gaps to a smaller optimum are relative to this instead
+ROUNDING = 1e-12  # an answer this far below the optimum is level with it
 
 
 class Block(NamedTuple):
@@ -80,7 +81,8 @@ class Statement:
 
     def gap(self, optimum: float) -> float:
         """Return how far the given answer lies above `optimum`, relatively."""
-        return (self.value - optimum) / max(abs(optimum), FLOOR * self.scale)
+        gap = (self.value - optimum) / max(abs(optimum), FLOOR * self.scale)
+        return 0.0 if -ROUNDING < gap < 0 else gap
 
     @cached_property
     def infeasibility(self) -> float:
