@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from oracles import BOSTON_FORMULA, awkward_data, golden, pinball
+from sklearn.exceptions import ConvergenceWarning
 
 from siqr_cvx import LinearQuantileRegressor, SingleIndexQuantileRegressor, steps
 from siqr_cvx.constraint_text import parse
@@ -172,3 +173,22 @@ def test_shape_step_matches_a_problem_written_by_hand(seed):
     for lines in (fast, full):
         found = pinball(y[:, None] - lines.values - lines.slopes * distances, tau, kernel)
         assert found == pytest.approx(best, 1e-6)
+
+
+@pytest.mark.parametrize("link", ["increasing", "convex"])
+def test_a_shape_on_an_index_that_is_all_but_a_dummy(link):
+    rng = np.random.default_rng(0)
+    group, nudge = rng.integers(0, 2, 400), rng.normal(size=400)
+    y = 3 * group + nudge + rng.normal(size=400) / 10
+    step = steps.LocalLinearStep(y, 0.5, 0.1, n_anchors=30, link=link)
+    near, exact = (step.solve(group + size * nudge) for size in (1e-7, 0.0))
+    ends = np.array([0.0, 1.0])
+    assert near.at(ends)[0] == pytest.approx(exact.at(ends)[0], abs=0.02)
+
+
+def test_a_fit_that_only_shortened_steps_bring_to_rest_has_not_converged():
+    X, y, tau, weights = awkward_data(2, 120)
+    model = SingleIndexQuantileRegressor(tau, link="decreasing", tol=1e-12, max_iter=300)
+    with pytest.warns(ConvergenceWarning, match="cycles"):
+        model.fit(X, y, weights)
+    assert not model.converged_ and model.history_.change.iloc[-1] < 1e-12

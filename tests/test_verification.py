@@ -19,8 +19,11 @@ import siqr_cvx as siqr
 from siqr_cvx import LinearQuantileRegressor as Linear
 from siqr_cvx import SingleIndexQuantileRegressor as SingleIndex
 from siqr_cvx import datasets, penalties, steps, verify
+from siqr_cvx.penalties import Lasso
 from siqr_cvx.tuning.linear import LinearModel
 from siqr_cvx.verification import Case, audit, battery
+from siqr_cvx.verification.bound import confirm
+from siqr_cvx.verification.statement import Block, Statement
 
 pytestmark = pytest.mark.filterwarnings("ignore::siqr_cvx.exceptions.FitWarning")
 
@@ -261,3 +264,12 @@ def test_audit_problem_runs(monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["audit.py", "--cases", "2", "--tau"])
     runpy.run_path(str(Path(__file__).parent.parent / "problems" / "audit.py"))
     assert capsys.readouterr().out.split().count("ok") == 8
+
+
+def test_rows_without_a_slope_do_not_swamp_the_lower_bound():
+    # The pooled step of flat lines: the loss is a constant, and only a faint penalty varies.
+    target = np.random.default_rng(0).lognormal(size=500) / 500
+    block, x = Block(np.zeros((500, 2)), target, 0.9), np.array([1.0, 0.0])
+    regularizer = steps.Regularizer(np.ones(2), Lasso([0, 1]), "x0 == 1")
+    statement = Statement("", lambda: [block], regularizer, steps.Strength(1e-4), 1.0, x, x, None)
+    assert confirm(statement, None).lower == pytest.approx(0.9 * target.sum(), rel=1e-9)

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from siqr_cvx._typing import Array
+from siqr_cvx.loss import sample_size
 from siqr_cvx.presolve.rows import dense
 from siqr_cvx.presolve.windows import Windows
 from siqr_cvx.steps.anchors import window_widths
@@ -14,6 +15,9 @@ from siqr_cvx.steps.local import LocalLinearStep
 from siqr_cvx.steps.scaling import standardize
 from siqr_cvx.tuning.bandwidth import N_NEIGHBORS
 from siqr_cvx.tuning.data import Data
+from siqr_cvx.tuning.smoothing import spread
+
+MAX_FACTOR = 2.0  # of sd(index) * n ** -0.2: the widest bandwidth behind a band
 
 
 @dataclass(frozen=True)
@@ -42,8 +46,11 @@ class IndexLine:
         """Return the local linear fit at the points, without its leading smoothing bias.
 
         That bias is proportional to h**2, so it cancels in ``2 * fit(h / 2) - fit(h / sqrt(2))``.
+        The rest is small only for a small h, so a wide bandwidth is narrowed first.
         """
         index, centres = (data.X - data.X[0]) @ coef, (self.points - data.X[0]) @ coef
+        widest = MAX_FACTOR * spread(index, data.weights) * sample_size(data.weights) ** -0.2
+        bandwidth = min(bandwidth, widest)
         order = np.argsort(index)
         index, y, weights = index[order], data.y[order], data.weights[order]
         widths = window_widths(index, centres, bandwidth / 2, N_NEIGHBORS)

@@ -6,6 +6,7 @@ from scipy import sparse
 from siqr_cvx._typing import Array, Matrix
 
 NEIGHBOUR_REACH = 1.5  # in bandwidths
+CLOSEST = 1e-3  # in bandwidths, between anchors that a shape joins
 
 
 def place_anchors(index: Array, weights: Array, count: int, bandwidth: float) -> Array:
@@ -28,6 +29,15 @@ def place_anchors(index: Array, weights: Array, count: int, bandwidth: float) ->
     ranks = numbers + np.clip([upwards, downwards], 0, len(index) - count).mean(axis=0)
     anchors, nearest = np.interp(ranks, rows, index), index[ranks.round().astype(int)]
     return np.unique(anchors.clip(nearest - bandwidth, nearest + bandwidth))
+
+
+def thin_anchors(anchors: Array, bandwidth: float) -> Array:
+    """Drop anchors that all but coincide: joined by a shape, they invite enormous slopes."""
+    kept = [anchors[0]]
+    for anchor in anchors[1:]:
+        if anchor - kept[-1] > CLOSEST * bandwidth:
+            kept.append(anchor)
+    return np.array(kept)
 
 
 def share_rows(index: Array, weights: Array, anchors: Array) -> Matrix:

@@ -12,7 +12,7 @@ from siqr_cvx.checks import check_count, check_level, check_positive
 from siqr_cvx.loss import mean_check_loss
 from siqr_cvx.presolve.local import FLAT, fit_lines
 from siqr_cvx.presolve.windows import Windows
-from siqr_cvx.steps.anchors import place_anchors, share_rows, window_widths
+from siqr_cvx.steps.anchors import place_anchors, share_rows, thin_anchors, window_widths
 from siqr_cvx.steps.check_loss import CheckLossStep, check_full_size
 from siqr_cvx.steps.inputs import as_vector, as_weights
 from siqr_cvx.steps.regularizer import Regularizer
@@ -153,9 +153,11 @@ class LocalLinearStep:
         order = np.argsort(index)
         order = order[self.weights[order] > 0]
         index, y, weights = index[order], y[order], self.weights[order]
-        anchors = index if self._shaped is None else np.unique(index)
+        anchors = index
         if self.n_anchors is not None and self.n_anchors < len(index):
             anchors = place_anchors(index, weights, self.n_anchors, bandwidth)
+        if self._shaped is not None:
+            anchors = thin_anchors(anchors, bandwidth)
         widths = window_widths(index, anchors, bandwidth, self.n_neighbors)
         windows = Windows(index, weights, anchors, widths)
         values, slopes, totals = self.fit(windows, y, None if start is None else start.at(anchors))

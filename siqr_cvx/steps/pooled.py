@@ -154,7 +154,8 @@ class PooledStep:
         self._aim(around, units, alpha, y_scale)
         design, target = rows * (units / y_scale), (residuals + rows @ around) / y_scale
         x = self._core.guess(design, target, tau, weights, around / units)
-        return units * np.where(np.abs(x) < 1e-8, 0.0, x)
+        x = np.where(np.abs(x) < 1e-8, 0.0, x)
+        return units * x if x.any() else around
 
     def _aim(self, around: Array, units: Array, alpha: float | Strength, y_scale: float) -> None:
         if self._plane is not None:

@@ -23,6 +23,7 @@ from siqr_cvx.tuning.refine import Point, Profile
 from siqr_cvx.tuning.smoothing import Smoothing
 
 PATH_TOL, PATH_ITER = 1e-5, 8  # along a path of alphas; the chosen one is then run to the end
+STALLED = 100.0  # times tol: a full step that stays this long goes back and forth over a jump
 
 
 @dataclass(frozen=True)
@@ -164,6 +165,8 @@ class IndexModel(Model):
                 if not is_paper and len(history) > 2:  # the iterate that its own step moved least
                     coef = history[1 + int(np.argmin(relax.proposed[1:]))].coef
                     lines = self.lines(coef, start=lines)
+                    if min(relax.proposed[1:]) > STALLED * tol:
+                        outcome = "cycle"  # only the shortening has stopped it
                 break
             if cycle := self._cycle(history, tol):
                 coef, outcome = min(cycle, key=lambda iterate: iterate.objective).coef, "cycle"

@@ -90,13 +90,11 @@ def _split(block: Block, x: Array, size: int) -> tuple[Block, float, Array]:
     norms, residuals = row_norms(block.design), block.target - block.design @ x
     distance = np.divide(np.abs(residuals), norms, out=np.full(len(norms), np.inf), where=norms > 0)
     count = min(len(norms), size + int(np.count_nonzero(distance < TIED)))
-    rows, taus = (
-        np.argpartition(distance, count - 1)[:count],
-        np.broadcast_to(block.tau, len(norms)),
-    )
+    rows = np.argpartition(distance, count - 1)[:count]
+    taus = np.broadcast_to(block.tau, len(norms))
     slopes = taus - (residuals < 0)
-    slopes[rows] = 0.0
-    kept = Block(block.design[rows], block.target[rows], taus[rows])
+    slopes[rows[norms[rows] > 0]] = 0.0  # a row of zeros is a constant, which needs no solver
+    kept = Block(block.design[rows], block.target[rows] * (norms[rows] > 0), taus[rows])
     return kept, float(slopes @ residuals), -(block.design.T @ slopes)
 
 
