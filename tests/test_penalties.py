@@ -8,8 +8,8 @@ import pytest
 from oracles import golden, pinball
 
 from siqr_cvx import LinearQuantileRegressor as Linear
+from siqr_cvx import SingleIndexQuantileRegressor, penalties, plotting
 from siqr_cvx import SingleIndexQuantileRegressor as SingleIndex
-from siqr_cvx import penalties, plotting
 from siqr_cvx.penalties import (
     MCP,
     SCAD,
@@ -206,3 +206,12 @@ def test_more_columns_than_rows(kind, penalty):
 def test_bad_penalties_are_named(kind, options, message):
     with pytest.raises(ValueError, match=message):
         kind(**options).fit(*sparse_data(0, 30))
+
+
+def test_a_path_fit_that_drifts_when_run_to_the_end_is_judged_again():
+    rng, truth = np.random.default_rng(173), np.array([1, 1, 1] + [0] * 7) / np.sqrt(3)
+    X = rng.normal(size=(300, 10))
+    y = np.exp(X @ truth) + rng.normal(size=300)
+    model = SingleIndexQuantileRegressor(penalty="adaptive_lasso").fit(X, y)
+    assert model.coef_ == pytest.approx(truth, abs=0.05)
+    assert model.loss_ == pytest.approx(model.path_.losses[model.path_.best], rel=0.005)

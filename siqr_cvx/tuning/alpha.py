@@ -61,16 +61,27 @@ def fit_penalized(
         pilot = _pilot(model).coef if reweights_from(model.penalty, "pilot") else None
         return solve_reweighted(model, Strength(float(alpha), pilot), None), None
 
-    fits = _walk(model, "bic" if alpha == "bic" else "aic")
+    criterion = "bic" if alpha == "bic" else "aic"
+    fits = _walk(model, criterion)
     alphas = np.array([fit.strength.alpha for fit in fits])
     if alpha == "cv":
         scores = _cross_validate(model, alphas, random_state, n_jobs)
     else:
         scores = np.array([information(model, fit, alpha) for fit in fits])
+    finished: set[int] = set()
+    while True:
+        best = _first_least(scores)
+        rough = fits[best]
+        final = replace(model.solve(rough.strength, rough), strength=rough.strength)
+        # A fit that stopped early on the path can drift far once it is run to the end.
+        drift = information(model, final, criterion) - information(model, rough, criterion)
+        if drift <= 1 / sample_size(model.weights) or best in finished:
+            break
+        finished.add(best)
+        fits[best] = final
+        scores[best] = scores[best] * np.exp(drift) if alpha == "cv" else scores[best] + drift
     columns = (np.array([getattr(fit, name) for fit in fits]) for name in ("coef", "loss", "df"))
-    path = Path(alphas, *columns, scores, alpha)  # type: ignore[call-arg, arg-type]
-    final = model.solve(fits[path.best].strength, fits[path.best])
-    return replace(final, strength=fits[path.best].strength), path
+    return final, Path(alphas, *columns, scores, alpha)  # type: ignore[call-arg, arg-type]
 
 
 def solve_reweighted(
