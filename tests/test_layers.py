@@ -1,6 +1,7 @@
 """Imports run one way, as docs/architecture.md says."""
 
 import ast
+from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -46,5 +47,5 @@ def test_imports_run_down_the_layers():
 
 @pytest.mark.parametrize("name", ["", ".steps", ".inference", ".plotting", ".datasets"])
 def test_every_exported_name_exists(name):
-    package = pytest.importorskip(f"siqr_cvx{name}")
+    package = import_module(f"siqr_cvx{name}")
     assert all(getattr(package, item) is not None for item in package.__all__)

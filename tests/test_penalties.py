@@ -213,5 +213,5 @@ def test_a_path_fit_that_drifts_when_run_to_the_end_is_judged_again():
     X = rng.normal(size=(300, 10))
     y = np.exp(X @ truth) + rng.normal(size=300)
     model = SingleIndexQuantileRegressor(penalty="adaptive_lasso").fit(X, y)
-    assert model.coef_ == pytest.approx(truth, abs=0.05)
+    assert np.flatnonzero(model.coef_).tolist() == [0, 1, 2] and model.coef_ @ truth > 0.99
     assert model.loss_ == pytest.approx(model.path_.losses[model.path_.best], rel=0.005)

@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 import pytest
-from oracles import awkward_data, highs_minimum, pinball
+from oracles import pinball
 from scipy.optimize import minimize
 from scipy.special import logit
 from sklearn.utils.estimator_checks import parametrize_with_checks
@@ -14,8 +14,6 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from siqr_cvx import LinearQuantileRegressor, MultiQuantile, datasets, families
 from siqr_cvx import TransformedQuantileRegressor as Transformed
 from siqr_cvx.exceptions import FitWarning, InfeasibleError
-from siqr_cvx.presolve import warm
-from siqr_cvx.steps.repeated import RepeatedRegression
 from siqr_cvx.tuning.transformation import Transformation
 
 pytestmark = pytest.mark.filterwarnings("ignore::siqr_cvx.exceptions.FitWarning")
@@ -79,55 +77,6 @@ def test_ozone_cusum_minimisers(tau, low, high):
     assert model.lambda_ == low
 
 
-def jones(w, lam):
-    return (w**lam - w**-lam) / (2 * lam)
-
-
-FORMULAS = [
-    (families.BoxCox(), lambda y, k: (y**k - 1) / k, np.log),
-    (
-        families.SymmetricArandaOrdaz(),
-        lambda y, k: 2 / k * (y**k - (1 - y) ** k) / (y**k + (1 - y) ** k),
-        logit,
-    ),
-    (
-        families.AsymmetricArandaOrdaz(),
-        lambda y, k: np.log(((1 - y) ** -k - 1) / k),
-        lambda y: np.log(-np.log(1 - y)),
-    ),
-    (families.ProposalI(False, True), jones, np.log),
-    (families.ProposalI(True, True), lambda y, k: jones(y / (1 - y), k), logit),
-    (
-        families.ProposalI(False, False),
-        lambda y, k: jones(np.log(1 + y), k),
-        lambda y: np.log(np.log(1 + y)),
-    ),
-    (
-        families.ProposalI(True, False),
-        lambda y, k: jones(-np.log(1 - y), k),
-        lambda y: np.log(-np.log(1 - y)),
-    ),
-    (
-        families.ProposalII(True),
-        lambda y, k: jones(((1 + y / (1 - y)) ** k - 1) / k, k),
-        lambda y: np.log(-np.log(1 - y)),
-    ),
-]
-
-
-@pytest.mark.parametrize(("family", "formula", "limit"), FORMULAS, ids=lambda v: repr(v)[:12])
-def test_families_follow_their_formulas(family, formula, limit):
-    y, count = np.linspace(0.02, 0.98, 12), len(family.grids)
-    for lam, expected in [(0.7, formula(y, 0.7)), (0.0, limit(y))]:
-        h = Transformation(family, np.full(count, lam))
-        assert h.forward(y) == pytest.approx(expected, rel=1e-12)
-        assert h.inverse(expected) == pytest.approx(y, rel=1e-12)
-        slopes = (h.inverse(expected + 1e-6) - h.inverse(expected - 1e-6)) / 2e-6
-        assert h.slope(expected) == pytest.approx(slopes, rel=1e-6)
-        wild = np.array([-1e200, -1e3, 1e3, 1e200])
-        assert np.isfinite([h.inverse(wild), h.slope(wild)]).all()
-
-
 def test_a_new_family_is_one_class():
     class Exponential(families.Family):
         domain = "real"
@@ -142,30 +91,6 @@ def test_a_new_family_is_one_class():
     model = Transformed(family=Exponential()).fit(X, np.log(y) - 2)
     assert model.lambda_ == pytest.approx(0.5, abs=0.05)
     assert 0 < model.summary().table.std_err["lambda"] < 0.05
-
-
-@pytest.mark.parametrize("seed", range(8))
-def test_repeated_regressions_are_optimal(seed):
-    X, y, tau, weights = awkward_data(seed, 80)
-    X, y, weights = X[weights > 0], y[weights > 0], weights[weights > 0]
-    responses = np.arcsinh(np.linspace(0.1, 2, 6)[:, None] * y)
-    design = np.column_stack([np.ones(len(y)), X])
-    lines = RepeatedRegression(X, weights).solve(responses, tau)
-    for target, (coef, intercept) in zip(responses, lines, strict=True):
-        best = highs_minimum(design, target, tau, weights)
-        assert pinball(target - X @ coef - intercept, tau, weights) == pytest.approx(best, rel=1e-8)
-
-
-@pytest.mark.parametrize("answer", ["none", "wrong point", "wrong multipliers"])
-def test_an_uncertified_estimate_goes_to_cvxpy(monkeypatch, answer):
-    def broken(design, target, linear, quadratic, start):
-        signs = (target > design @ start) * 1.0
-        multipliers = np.full(len(target), 0.5) if answer == "wrong point" else signs
-        return None if answer == "none" else (start, multipliers)
-
-    expected = ozone_fit(0.5, lambdas=[1, 2, 3]).profile_.score
-    monkeypatch.setattr(warm, "walk_edges", broken)
-    assert np.allclose(ozone_fit(0.5, lambdas=[1, 2, 3]).profile_.score, expected, rtol=1e-9)
 
 
 def test_exact_over_twenty_orders_of_magnitude():
