@@ -50,6 +50,12 @@ def test_standard_input_and_an_ascii_terminal():
     assert json.loads(Path("fit.json").read_text())[0]["coef"] == {"Größe": pytest.approx(1)}
 
 
+def test_piped_csv_is_utf_8_in_any_locale():
+    settings = os.environ | {"PYTHONIOENCODING": "ascii"}
+    done = subprocess.run([*COMMAND, *FIT, "--output", "-"], capture_output=True, env=settings)
+    assert "0.5,Größe," in done.stdout.decode("utf-8")
+
+
 @needs_posix
 def test_ctrl_c_stops_a_long_run():
     Path("out.csv").write_text("old")

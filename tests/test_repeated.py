@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from oracles import awkward_data, highs_minimum, pinball
 
+from siqr_cvx import TransformedQuantileRegressor, datasets
 from siqr_cvx.presolve import warm
 from siqr_cvx.steps.repeated import RepeatedRegression
 
@@ -27,6 +28,7 @@ def test_an_uncertified_estimate_goes_to_cvxpy(monkeypatch, answer):
         multipliers = np.full(len(target), 0.5) if answer == "wrong point" else signs
         return None if answer == "none" else (start, multipliers)
 
-    expected = ozone_fit(0.5, lambdas=[1, 2, 3]).profile_.score
+    model = TransformedQuantileRegressor(formula="Ozone ~ Solar.R", lambdas=[-1, 0, 1])
+    expected = model.fit(datasets.load_ozone()).profile_.score
     monkeypatch.setattr(warm, "walk_edges", broken)
-    assert np.allclose(ozone_fit(0.5, lambdas=[1, 2, 3]).profile_.score, expected, rtol=1e-9)
+    assert np.allclose(model.fit(datasets.load_ozone()).profile_.score, expected, rtol=1e-9)

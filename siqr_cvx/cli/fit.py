@@ -1,6 +1,7 @@
 """``siqr fit``: fit at each tau, then print, predict and plot."""
 
 import io
+import sys
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -50,6 +51,8 @@ def run(args: Namespace) -> int:
     if args.json:
         print(to_json(results.records()), end="")
     elif args.output == "-":
+        if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
+            sys.stdout.reconfigure(encoding="utf-8")  # as in a file, whatever the locale
         print(results.csv(), end="")
     else:
         print(results.text())
