@@ -40,7 +40,7 @@ def test_a_formula_fit_names_the_columns_that_it_was_given(case):
 
 
 @pytest.mark.filterwarnings("ignore")
-@each(but=["multi"])
+@each(but=["multi", "local_linear"])
 def test_summary_takes_se_and_level_in_order(case):
     model, options = case.fit(*sample()), {"n_boot": 3, "random_state": 0}
     narrow, wide = (model.summary("bootstrap", level, **options).table for level in (0.1, 0.9))

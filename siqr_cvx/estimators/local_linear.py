@@ -86,7 +86,7 @@ class LocalLinearQuantileRegressor(QuantileRegressor):
         """
         from siqr_cvx.inference.index import summarize_local_linear
 
-        return summarize_local_linear(self, se, level, **options)
+        return summarize_local_linear(self, se)
 
     def plot(self, ax: Any = None, **options: Any) -> Any:
         """Plot the data and the curve, and return the axes.

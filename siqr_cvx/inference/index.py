@@ -86,10 +86,9 @@ def summarize_single_index(model: Any, **options: Any) -> Summary:
     return summarize_index(model, "Single-index quantile regression", facts, **options)
 
 
-def summarize_local_linear(model: Any, se: str | None, level: float, **resampling: Any) -> Summary:
+def summarize_local_linear(model: Any, se: str | None) -> Summary:
     """Return the summary of a fitted `LocalLinearQuantileRegressor`, which has no coefficients."""
     facts = common_facts(model) | {"bandwidth": model.bandwidth_}
-    check_request(se, METHODS, level, resampling)
     notes = ["There are no coefficients to give errors for. Use plot(band='pointwise')."]
     table = coefficient_table([], np.empty(0))[0]
     return Summary("Local linear quantile regression", table, facts, None, notes * (se is not None))

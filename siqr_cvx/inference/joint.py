@@ -46,6 +46,8 @@ def summarize_joint(
         and `n_jobs`.
     """
     facts = common_facts(model)
+    if resampling.get("scheme") == "pairs" and resampling.get("clusters") is None:
+        del resampling["scheme"]  # naming the default asks for no bootstrap
     check_request(se, ("asymptotic", "bootstrap"), level, resampling)
     facts.pop("tau", None)
     facts["taus"] = ", ".join(f"{tau:g}" for tau in model.taus_)
