@@ -28,7 +28,7 @@ STUDIES := zu_yu_simulations penalized_example_1 penalized_example_2 penalized_e
 	families_simulation
 
 studies: .venv/.dev
-	for study in $(STUDIES); do $(BIN)/python problems/$$study.py --jobs -1 || exit 1; done
+	for study in $(STUDIES); do $(BIN)/python problems/$$study.py --jobs -1 $(OPTIONS) || exit 1; done
 
 notebooks: .venv/.dev
 	$(BIN)/python notebooks/run.py

@@ -5,7 +5,7 @@ import argparse
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from scipy.special import ndtri
+from scipy import special
 
 from siqr_cvx import AdditiveQuantileRegressor, CensoredQuantileRegressor, LinearQuantileRegressor
 
@@ -29,7 +29,7 @@ def coverage(seed, tau, n_rows=400):
     """Return how much of the truth the 95% intervals of a BIC fit cover."""
     rng = np.random.default_rng(seed)
     x, z = rng.random(n_rows), rng.normal(size=n_rows)
-    errors = rng.normal(size=n_rows) - ndtri(tau)
+    errors = rng.normal(size=n_rows) - special.ndtri(tau)
     y = np.sin(2 * np.pi * x) + z + (0.2 + 0.4 * x) * errors
     model = AdditiveQuantileRegressor(tau, smooth="x").fit(pd.DataFrame({"x": x, "z": z}), y)
     band, row = model.bands()["x"], model.summary().table.loc["z"]
