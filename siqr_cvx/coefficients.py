@@ -1,5 +1,6 @@
 """The `b` that penalties and constraints receive."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -61,4 +62,7 @@ def position(name: str, names: Sequence[str]) -> int:
     """Return the position of a column, or raise an error that suggests the nearest name."""
     if name in names:
         return list(names).index(name)
-    raise ValueError(f"Unknown column {name!r}. {suggest(name, names)}")
+    hint = suggest(name, names)
+    if list(names) == default_names(len(names)) and not re.fullmatch(r"x\d+", name):
+        hint += " For names, pass a data frame; a pipeline needs set_output(transform='pandas')."
+    raise ValueError(f"Unknown column {name!r}. {hint}")

@@ -46,7 +46,13 @@ def spawn_seeds(random_state: Any, count: int) -> list[np.random.SeedSequence]:
         random_state = random_state.randint(2**31)
     elif isinstance(random_state, np.random.Generator):
         random_state = random_state.integers(2**31)
-    return np.random.SeedSequence(random_state).spawn(count)
+    try:
+        return np.random.SeedSequence(random_state).spawn(count)
+    except (TypeError, ValueError):
+        raise ValueError(
+            "random_state must be a whole number of at least 0, a NumPy generator or None; "
+            f"got {random_state!r}."
+        ) from None
 
 
 def fixed_seed(random_state: Any) -> np.random.SeedSequence:

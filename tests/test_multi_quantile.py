@@ -235,3 +235,10 @@ def test_residual_and_convergence_plots(index_model, multi):
     assert len(plotting.plot_convergence(index_model, show="coef").lines) == 2
     with pytest.raises(ValueError, match="no history_"):
         plotting.plot_convergence(multi.estimators_[0])
+
+
+def test_latex_has_a_column_for_tau_and_one_for_the_name(boston):
+    multi = MultiQuantile(LinearQuantileRegressor(formula="medv ~ rm"), [0.1, 0.5]).fit(boston)
+    opening, _, head, _, first, second, *_ = multi.summary(None).to_latex().splitlines()
+    assert (opening, head) == (r"\begin{tabular}{llr}", r"tau &  & coef \\")
+    assert first.startswith("0.1 & Intercept & ") and second.startswith("0.1 & rm & ")

@@ -3,6 +3,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from oracles import BOSTON_FORMULA, awkward_data, golden, highs_minimum, pinball
 from scipy.special import ndtri
@@ -265,3 +266,12 @@ def test_a_leverage_row_does_not_capture_the_index(options, response):
     model = SingleIndexQuantileRegressor(**options).fit(np.vstack([X, [300, 0, 0]]), [*y, response])
     assert model.coef_ @ clean.coef_ > 0.998
     assert np.abs(model.predict(X) - clean.predict(X)).mean() < 0.05 * y.std()
+
+
+def test_a_start_may_be_given_by_name(boston):
+    X = boston[["rm", "lstat", "age"]]
+    for init in ({"lstat": -3, "rm": 4}, pd.Series({"age": 0, "lstat": -3, "rm": 4})):
+        model = SingleIndexQuantileRegressor(init=init, max_iter=0).fit(X, boston.medv)
+        assert model.coef_ == pytest.approx([0.8, -0.6, 0])
+    with pytest.raises(ValueError, match="Did you mean 'lstat'"):
+        SingleIndexQuantileRegressor(init={"lstta": 1}).fit(X, boston.medv)

@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 from catalogue import each, sample
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from siqr_cvx import LinearQuantileRegressor, SingleIndexQuantileRegressor
@@ -40,7 +42,7 @@ def test_a_formula_fit_names_the_columns_that_it_was_given(case):
 
 
 @pytest.mark.filterwarnings("ignore")
-@each(but=["multi", "local_linear"])
+@each(but=["local_linear"])
 def test_summary_takes_se_and_level_in_order(case):
     model, options = case.fit(*sample()), {"n_boot": 3, "random_state": 0}
     narrow, wide = (model.summary("bootstrap", level, **options).table for level in (0.1, 0.9))
@@ -53,3 +55,16 @@ def test_summary_takes_se_and_level_in_order(case):
 def test_asymptotic_errors_of_a_linear_fit_are_nid():
     model = LinearQuantileRegressor().fit(*sample())
     assert model.summary("asymptotic").table.equals(model.summary("nid").table)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"fit_intercept": "False"}, "fit_intercept must be True or False; got 'False'"),
+        ({"penalty": "lasso", "alpha": "cv", "random_state": "a"}, "random_state must be.*'a'"),
+        ({"constraints": "age >= 0"}, r"Unknown column 'age'.*set_output"),
+    ],
+)
+def test_slips_in_a_pipeline_are_explained(options, message):
+    with pytest.raises(ValueError, match=message):
+        make_pipeline(StandardScaler(), LinearQuantileRegressor(**options)).fit(*sample())

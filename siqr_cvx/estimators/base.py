@@ -34,6 +34,9 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
             delattr(self, name)
         if hasattr(self, "tau"):
             check_level(self.tau)
+        for name in ("presolve", "fit_intercept"):
+            if isinstance(value := getattr(self, name, True), str):  # "False" would count as true
+                raise ValueError(f"{name} must be True or False; got {value!r}.")
         check_solver(getattr(self, "solver", None))
         self.data_ = read_training(self, X, y, sample_weight, self._allows_sparse)
         if not getattr(self, "presolve", True):

@@ -158,11 +158,14 @@ class MultiQuantile(MetaEstimatorMixin, BaseEstimator):
             )
         return table
 
-    def summary(self, **options: Any) -> Any:
-        """Return the fits' summaries as one `Summary`, whose table is indexed by tau and name."""
+    def summary(self, *arguments: Any, **options: Any) -> Any:
+        """Return the fits' summaries as one `Summary`, whose table is indexed by tau and name.
+
+        The arguments, such as `se` and `level`, are those of the estimator's own `summary`.
+        """
         from siqr_cvx.inference.multi import summarize_multi
 
-        return summarize_multi(self, **options)
+        return summarize_multi(self, *arguments, **options)
 
     def plot(self, ax: Any = None) -> Any:
         """Plot the data and all the fitted quantiles, and return the axes."""

@@ -1,6 +1,7 @@
 """Single-index quantile regression."""
 
 import warnings
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -9,6 +10,7 @@ from sklearn.base import TransformerMixin
 
 from siqr_cvx._typing import Array, Table
 from siqr_cvx.checks import check_choice, check_count, check_positive
+from siqr_cvx.coefficients import position
 from siqr_cvx.constraints import as_constraints
 from siqr_cvx.estimators.base import QuantileRegressor
 from siqr_cvx.exceptions import FitWarning
@@ -41,9 +43,9 @@ class SingleIndexQuantileRegressor(TransformerMixin, QuantileRegressor):
     bandwidth : "cv", "plugin" or float
         The Gaussian kernel's standard deviation, on the index. "cv" uses leave-one-out check loss
         and widens windows where data are thin. "plugin" and a number are the paper's fixed window.
-    init : "auto", "linear", "ade", "sir" or array
+    init : "auto", "linear", "ade", "sir", array or dict
         The start: the best of several, the linear fit, the average derivative, sliced inverse
-        regression, or your own.
+        regression, or your own, in order or by name.
     link : "increasing", "decreasing", "convex", "concave", a function, or a list, optional
         A shape for g. A function takes the link's `values` and `slopes` at the anchors, as cvxpy
         vectors, and returns constraints.
@@ -143,7 +145,7 @@ class SingleIndexQuantileRegressor(TransformerMixin, QuantileRegressor):
         with single_blas_thread():
             linear = LinearModel(data, self.tau, self.penalty, None, self.solver, self.presolve)
             self._require_identified(linear.why_unidentified)
-            start = choose_start(self.init, linear, self.alpha)
+            start = choose_start(_in_column_order(self.init, data.names), linear, self.alpha)
             index = data.X @ start
             smoothing = choose_smoothing(self.bandwidth, index, data.y, data.weights, self.tau)
             model = self._model(data, start, smoothing)
@@ -210,3 +212,12 @@ class SingleIndexQuantileRegressor(TransformerMixin, QuantileRegressor):
         from siqr_cvx.plotting.link import plot_link
 
         return plot_link(self, ax, **options)
+
+
+def _in_column_order(init: Any, names: list[str]) -> Any:
+    """Return a start that is given by name as a vector; columns that a dict leaves out get zero."""
+    is_named = isinstance(init, pd.Series) and set(map(str, init.index)) == set(names)
+    if not (is_named or isinstance(init, Mapping)):
+        return init
+    by_position = {position(str(name), names): value for name, value in init.items()}
+    return [by_position.get(k, 0.0) for k in range(len(names))]

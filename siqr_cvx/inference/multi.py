@@ -9,14 +9,14 @@ from siqr_cvx.estimators.multi_quantile import final_step, gather_by_tau
 from siqr_cvx.inference.summary import Summary, format_value
 
 
-def summarize_multi(multi: Any, **options: Any) -> Summary:
+def summarize_multi(multi: Any, *arguments: Any, **options: Any) -> Summary:
     """Return the summaries of a fitted `MultiQuantile` as one, indexed by tau and name.
 
-    `options` go to each fit's `summary`. A fact that differs between taus lists its values.
+    The arguments go to each fit's `summary`. A fact that differs between taus lists its values.
     """
     check_is_fitted(multi)
     taus = multi.taus_.tolist()
-    parts = [final_step(model).summary(**options) for model in multi.estimators_]
+    parts = [final_step(model).summary(*arguments, **options) for model in multi.estimators_]
     for part, sign in zip(parts, multi.signs_, strict=True):
         if sign < 0:
             flipped = 0.0 - part.table[["coef", "upper", "lower"]].to_numpy()

@@ -87,12 +87,13 @@ def format_p_value(value: float) -> str:
 
 def latex_table(frame: pd.DataFrame) -> str:
     """Return a data frame as a LaTeX tabular, with all text escaped."""
-    rows = [["", *frame.columns], *frame.itertuples()]
+    labels = [name or "" for name in frame.index.names]
+    rows = [[*labels, *frame.columns], *frame.reset_index(allow_duplicates=True).to_numpy(object)]
     escape = str.maketrans(LATEX)
     head, *body = (
         " & ".join(format_value(cell).translate(escape) for cell in row) + r" \\" for row in rows
     )
-    opening = r"\begin{tabular}{l" + "r" * frame.shape[1] + "}"
+    opening = r"\begin{tabular}{" + "l" * len(labels) + "r" * frame.shape[1] + "}"
     return "\n".join([opening, r"\hline", head, r"\hline", *body, r"\hline", r"\end{tabular}", ""])
 
 
