@@ -28,7 +28,7 @@ def test_an_uncertified_estimate_goes_to_cvxpy(monkeypatch, answer):
         multipliers = np.full(len(target), 0.5) if answer == "wrong point" else signs
         return None if answer == "none" else (start, multipliers)
 
-    model = TransformedQuantileRegressor(formula="Ozone ~ Solar.R", lambdas=[-1, 0, 1])
+    model = TransformedQuantileRegressor(formula="Ozone ~ Solar.R", lambdas=[-1, 0, 1, 2, 3])
     expected = model.fit(datasets.load_ozone()).profile_.score
     monkeypatch.setattr(warm, "walk_edges", broken)
     assert np.allclose(model.fit(datasets.load_ozone()).profile_.score, expected, rtol=1e-9)
