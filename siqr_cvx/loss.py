@@ -44,3 +44,8 @@ def sample_size(weights: Array) -> float:
     Weights that sum to less than the number of rows, such as shares, count as one row each.
     """
     return max(float(weights.sum()), float(np.count_nonzero(weights)))
+
+
+def as_counts(weights: Array) -> Array:
+    """Return the weights, scaled to sum to `sample_size`."""
+    return weights * sample_size(weights) / weights.sum()

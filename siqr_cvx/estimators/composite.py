@@ -7,7 +7,7 @@ import numpy as np
 
 from siqr_cvx._typing import Array, Table
 from siqr_cvx.checks import check_taus
-from siqr_cvx.estimators.base import QuantileRegressor
+from siqr_cvx.estimators.joint import JointRegressor
 from siqr_cvx.loss import weighted_quantile
 from siqr_cvx.parallel import single_blas_thread
 from siqr_cvx.tuning.alpha import fit_penalized
@@ -15,7 +15,7 @@ from siqr_cvx.tuning.data import Data
 from siqr_cvx.tuning.joint import JointModel
 
 
-class CompositeQuantileRegressor(QuantileRegressor):
+class CompositeQuantileRegressor(JointRegressor):
     """Several quantiles of y share their slopes: the k-th is ``a_k + x @ b`` (Zou and Yuan, 2008).
 
     Minimises ``sum_k v_k mean(rho_k(y - a_k - X @ b)) + alpha * penalty(b)`` under the constraints,
@@ -54,8 +54,6 @@ class CompositeQuantileRegressor(QuantileRegressor):
     >>> model.fit(boston).predict_quantiles(boston).shape
     (506, 3)
     """
-
-    _allows_sparse = True
 
     def __init__(
         self,
@@ -114,22 +112,6 @@ class CompositeQuantileRegressor(QuantileRegressor):
     def predict_quantiles(self, X: Table) -> Array:
         """Return the fitted quantiles, rows by taus. They are parallel, and never cross."""
         return (self._design(X) @ self.coef_)[:, None] + self.intercepts_
-
-    def summary(self, se: str | None = "asymptotic", level: float = 0.95, **options: Any) -> Any:
-        """Return the coefficients with standard errors and intervals, as a `Summary`.
-
-        `se` is "asymptotic", "bootstrap" or None. The bootstrap takes the options `n_boot` (200),
-        `scheme`, `clusters`, `random_state` and `n_jobs`.
-        """
-        from siqr_cvx.inference.joint import summarize_joint
-
-        return summarize_joint(self, se, level, **options)
-
-    def plot(self, ax: Any = None) -> Any:
-        """Plot the data and the fitted quantiles, and return the axes."""
-        from siqr_cvx.plotting.joint import plot_joint
-
-        return plot_joint(self, ax)
 
 
 def _tau_shares(tau_weights: Any, count: int) -> Array:

@@ -7,7 +7,8 @@ import numpy as np
 
 from siqr_cvx._typing import Array, Table
 from siqr_cvx.checks import check_choice, check_taus
-from siqr_cvx.estimators.base import QuantileRegressor, mean_score
+from siqr_cvx.estimators.base import mean_score
+from siqr_cvx.estimators.joint import JointRegressor
 from siqr_cvx.parallel import single_blas_thread
 from siqr_cvx.steps.joint import REGIONS
 from siqr_cvx.tuning.alpha import fit_penalized
@@ -15,7 +16,7 @@ from siqr_cvx.tuning.data import Data
 from siqr_cvx.tuning.joint import JointModel
 
 
-class NonCrossingQuantileRegressor(QuantileRegressor):
+class NonCrossingQuantileRegressor(JointRegressor):
     """The k-th quantile of y is ``a_k + x @ b_k``, and no quantile lies below a lower one.
 
     Minimises ``mean_k(mean(rho_k(y - a_k - X @ b_k)) + alpha * penalty(b_k))`` under the constraints
@@ -49,8 +50,6 @@ class NonCrossingQuantileRegressor(QuantileRegressor):
     >>> model.fit(boston).coef_.shape, model.predict(boston).shape
     ((3, 2), (506, 3))
     """
-
-    _allows_sparse = True
 
     def __init__(
         self,
@@ -110,22 +109,6 @@ class NonCrossingQuantileRegressor(QuantileRegressor):
     def score(self, X: Table, y: Any = None, sample_weight: Any = None) -> float:
         """Return the mean over the taus of the D2 pinball score."""
         return mean_score(self, X, y, sample_weight, self.predict(X), self.taus_)
-
-    def summary(self, se: str | None = "asymptotic", level: float = 0.95, **options: Any) -> Any:
-        """Return the coefficients with standard errors and intervals, as a `Summary`.
-
-        `se` is "asymptotic", "bootstrap" or None. The bootstrap takes the options `n_boot` (200),
-        `scheme`, `clusters`, `random_state` and `n_jobs`.
-        """
-        from siqr_cvx.inference.joint import summarize_joint
-
-        return summarize_joint(self, se, level, **options)
-
-    def plot(self, ax: Any = None) -> Any:
-        """Plot the data and the fitted quantiles, and return the axes."""
-        from siqr_cvx.plotting.joint import plot_joint
-
-        return plot_joint(self, ax)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

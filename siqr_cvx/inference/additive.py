@@ -15,7 +15,7 @@ from siqr_cvx.checks import check_count
 from siqr_cvx.inference.density import inner_bandwidth, is_zero
 from siqr_cvx.inference.refits import check_request, refits
 from siqr_cvx.inference.summary import Summary, coefficient_table, common_facts, format_value
-from siqr_cvx.loss import sample_size, weighted_quantile
+from siqr_cvx.loss import as_counts, weighted_quantile
 from siqr_cvx.parallel import single_blas_thread
 from siqr_cvx.steps.regularizer import Strength
 from siqr_cvx.steps.scaling import standardize
@@ -137,8 +137,7 @@ def _sandwich(model: AdditiveModel, grids: list[Array]) -> tuple[Array | None, s
     advice = "Use se='bootstrap'."
     if model.options["constraints"] is not None:
         return None, f"The sandwich does not hold under constraints. {advice}"
-    size = sample_size(data.weights)
-    weights = data.weights * (size / data.weights.sum())
+    weights = as_counts(data.weights)
     knots = [_spaced(f.knots, x) for f, x in zip(fit.splines, data.X.T[model.smooth], strict=True)]
     columns = np.hstack([data.X[:, model.linear], *map(ramps, knots, data.X.T[model.smooth])])
     design, means, scales = standardize(columns, weights, True, 1)

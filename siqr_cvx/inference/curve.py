@@ -7,7 +7,6 @@ from typing import Any, Self
 import numpy as np
 
 from siqr_cvx._typing import Array
-from siqr_cvx.loss import sample_size
 from siqr_cvx.presolve.rows import dense
 from siqr_cvx.presolve.windows import Windows
 from siqr_cvx.steps.anchors import window_widths
@@ -15,7 +14,7 @@ from siqr_cvx.steps.local import LocalLinearStep
 from siqr_cvx.steps.scaling import standardize
 from siqr_cvx.tuning.bandwidth import N_NEIGHBORS
 from siqr_cvx.tuning.data import Data
-from siqr_cvx.tuning.smoothing import spread
+from siqr_cvx.tuning.smoothing import unit_bandwidth
 
 MAX_FACTOR = 2.0  # of sd(index) * n ** -0.2: the widest bandwidth behind a band
 
@@ -49,7 +48,7 @@ class IndexLine:
         The rest is small only for a small h, so a wide bandwidth is narrowed first.
         """
         index, centres = (data.X - data.X[0]) @ coef, (self.points - data.X[0]) @ coef
-        widest = MAX_FACTOR * spread(index, data.weights) * sample_size(data.weights) ** -0.2
+        widest = MAX_FACTOR * unit_bandwidth(index, data.weights)
         bandwidth = min(bandwidth, widest)
         order = np.argsort(index)
         index, y, weights = index[order], data.y[order], data.weights[order]

@@ -13,7 +13,7 @@ from siqr_cvx._typing import Array, Matrix
 from siqr_cvx.inference.density import inner_bandwidth
 from siqr_cvx.inference.refits import check_request, refits
 from siqr_cvx.inference.summary import Summary, coefficient_table, common_facts
-from siqr_cvx.loss import sample_size, weighted_quantile
+from siqr_cvx.loss import as_counts, weighted_quantile
 from siqr_cvx.parallel import single_blas_thread
 from siqr_cvx.presolve.rows import dense, scale_rows
 from siqr_cvx.steps.joint import JointStep, Planes
@@ -107,8 +107,7 @@ def _prepare(problem: JointModel, strength: Strength, start: Planes) -> Callable
 def _sandwich(problem: JointModel, planes: Planes) -> Array | None:
     """Return the covariance of the step's variable, or None if the densities do not settle it."""
     step, taus, shares = problem.step, problem.tau, problem.shares
-    n = sample_size(problem.weights)
-    design, weights = step.design, problem.weights * n / problem.weights.sum()
+    design, weights = step.design, as_counts(problem.weights)
 
     def gram(factors: Array | float) -> Array:
         return dense(design.T @ scale_rows(design, weights * factors))

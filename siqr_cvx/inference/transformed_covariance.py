@@ -7,9 +7,9 @@ import numpy as np
 
 from siqr_cvx._typing import Array
 from siqr_cvx.inference.density import iid_sparsity, inner_bandwidth, nid_densities
-from siqr_cvx.loss import sample_size
+from siqr_cvx.loss import as_counts
 from siqr_cvx.parallel import single_blas_thread
-from siqr_cvx.steps.scaling import standardize
+from siqr_cvx.steps.scaling import LineScaling, standardize
 from siqr_cvx.tuning.transformed import Search
 
 MAX_REPEATED = 1_000_000  # rows, when weights are spelt out for the iid density
@@ -46,7 +46,7 @@ def _sandwich(model: Any, search: Search, free: Array, se: str) -> Array | None:
     """Return ``tau (1 - tau) H^-1 L H^-T`` (Powell, 1991; Machado and Mata, 2000), or None."""
     data, transformation = model.data_, model.transformation_
     n_ones = int(data.has_intercept)
-    weights = data.weights * sample_size(data.weights) / data.weights.sum()
+    weights = as_counts(data.weights)
     design, means, scales = standardize(data.X, weights, data.has_intercept, n_ones)
     eta, n_coef = data.X @ model.coef_ + model.intercept_, design.shape[1]
     slopes = transformation.slope(eta)
@@ -68,8 +68,7 @@ def _sandwich(model: Any, search: Search, free: Array, se: str) -> Array | None:
         return None
     back = np.eye(len(outer))
     back[:n_coef, n_coef:] = path
-    back[n_ones:n_coef] /= scales[:, None]
-    back[:n_ones] -= means @ back[n_ones:n_coef]
+    back[:n_coef] = LineScaling(0.0, 1.0, means, scales, n_ones).matrix() @ back[:n_coef]
     half = moments @ (back @ outer).T
     return model.tau * (1 - model.tau) * (weights * half.T) @ half
 

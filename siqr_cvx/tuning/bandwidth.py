@@ -12,7 +12,7 @@ from siqr_cvx.steps.anchors import window_widths
 from siqr_cvx.steps.local import LocalLinearStep
 from siqr_cvx.tuning.data import evenly_spaced
 from siqr_cvx.tuning.plugin import plugin_bandwidth
-from siqr_cvx.tuning.smoothing import Smoothing, spread
+from siqr_cvx.tuning.smoothing import Smoothing, unit_bandwidth
 
 FACTORS = np.geomspace(0.35, 10, 9)  # times sd(index) * n ** -0.2
 N_NEIGHBORS = 12
@@ -56,7 +56,7 @@ def mean_and_error(values: Array, weights: Array) -> tuple[Array, Array]:
 
 def leave_one_out(index: Array, y: Array, weights: Array, tau: float, factors: Array) -> Array:
     """Return each row's check loss under the local fit without it, for each bandwidth factor."""
-    bandwidths = factors * (spread(index, weights) * sample_size(weights) ** -0.2)
+    bandwidths = factors * unit_bandwidth(index, weights)
     return check_loss(held_out_residuals(index, y, weights, tau, bandwidths), tau)
 
 

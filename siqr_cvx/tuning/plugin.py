@@ -8,8 +8,8 @@ from scipy.special import ndtri
 
 from siqr_cvx._typing import Array
 from siqr_cvx.exceptions import FitWarning
-from siqr_cvx.loss import sample_size
-from siqr_cvx.tuning.smoothing import spread
+from siqr_cvx.loss import as_counts, sample_size
+from siqr_cvx.tuning.smoothing import unit_bandwidth
 
 GRID = 401  # the kernel estimates use the data binned on this many points
 TRIM = 0.01  # share of the rows left out at each end
@@ -25,7 +25,7 @@ def plugin_bandwidth(index: Array, y: Array, weights: Array, tau: float) -> floa
     """
     bandwidth = mean_bandwidth(index, y, weights)
     if not np.isfinite(bandwidth):
-        bandwidth = 1.06 * spread(index, weights) * sample_size(weights) ** -0.2
+        bandwidth = 1.06 * unit_bandwidth(index, weights)
         warnings.warn(
             "The plug-in bandwidth is undefined for these data (ties or gaps in the index, no noise "
             "or too few rows). Falling back on 1.06 * sd(index) * n ** -0.2 in its place; "
@@ -41,7 +41,7 @@ def mean_bandwidth(index: Array, y: Array, weights: Array) -> float:
     """Return the direct plug-in bandwidth for local linear mean regression, or NaN."""
     order = np.argsort(index, kind="stable")
     total = sample_size(weights)
-    x, y, w = index[order], y[order], weights[order] * total / weights.sum()
+    x, y, w = index[order], y[order], as_counts(weights)[order]
     cut = np.floor(TRIM * total + 1e-9)
     w = _between(w, cut, total - cut)
     x, y, w, n = x[w > 1e-9], y[w > 1e-9], w[w > 1e-9], total - 2 * cut

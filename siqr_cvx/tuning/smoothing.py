@@ -8,6 +8,7 @@ import numpy as np
 from siqr_cvx._typing import Array
 from siqr_cvx.checks import check_choice, check_count
 from siqr_cvx.exceptions import TooLargeError
+from siqr_cvx.loss import sample_size
 
 ALL_ANCHORS_UP_TO, AUTO_ANCHORS = 1000, 200
 SHAPED_ANCHORS = 30  # a shape joins the anchors in one problem, whose cost grows fast with them
@@ -37,6 +38,11 @@ def spread(index: Array, weights: Array) -> float:
             break
         index = np.clip(centred, -3 * deviation, 3 * deviation)
     return deviation or 1.0
+
+
+def unit_bandwidth(index: Array, weights: Array) -> float:
+    """Return ``sd(index) * n ** -0.2``, of which the bandwidth rules take multiples."""
+    return spread(index, weights) * sample_size(weights) ** -0.2
 
 
 def count_anchors(n_anchors: Any, n_rows: int, is_shaped: bool = False) -> int | None:
