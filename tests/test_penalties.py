@@ -8,8 +8,8 @@ import pytest
 from oracles import golden, pinball
 
 from siqr_cvx import LinearQuantileRegressor as Linear
-from siqr_cvx import SingleIndexQuantileRegressor, penalties, plotting
 from siqr_cvx import SingleIndexQuantileRegressor as SingleIndex
+from siqr_cvx import penalties, plotting
 from siqr_cvx.penalties import (
     MCP,
     SCAD,
@@ -212,6 +212,6 @@ def test_a_path_fit_that_drifts_when_run_to_the_end_is_judged_again():
     rng, truth = np.random.default_rng(173), np.array([1, 1, 1] + [0] * 7) / np.sqrt(3)
     X = rng.normal(size=(300, 10))
     y = np.exp(X @ truth) + rng.normal(size=300)
-    model = SingleIndexQuantileRegressor(penalty="adaptive_lasso").fit(X, y)
+    model = SingleIndex(penalty="adaptive_lasso").fit(X, y)
     assert np.flatnonzero(model.coef_).tolist() == [0, 1, 2] and model.coef_ @ truth > 0.99
     assert model.loss_ == pytest.approx(model.path_.losses[model.path_.best], rel=0.005)

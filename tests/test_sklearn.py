@@ -47,6 +47,7 @@ def test_summary_takes_se_and_level_in_order(case):
     model, options = case.fit(*sample()), {"n_boot": 3, "random_state": 0}
     narrow, wide = (model.summary("bootstrap", level, **options).table for level in (0.1, 0.9))
     assert np.all(narrow.upper - narrow.lower <= wide.upper - wide.lower)
+    assert np.any(narrow.upper - narrow.lower < wide.upper - wide.lower)
     assert model.summary(None).table.std_err.isna().all()
     with pytest.raises(ValueError, match="n_bot"):
         model.summary("bootstrap", n_bot=3)
