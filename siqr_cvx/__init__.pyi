@@ -13,6 +13,7 @@ from . import tables as tables
 from . import verification as verification
 from .data.dataset import Data as Data
 from .data.discrete import dither as dither
+from .data.panels import as_panel as as_panel
 from .estimators.base import QuantileRegressor as QuantileRegressor
 from .estimators.multi_quantile import MultiQuantile as MultiQuantile
 from .fitting.contract import Fit as Fit

@@ -7,8 +7,8 @@ from typing import Any
 
 import pandas as pd
 
-from siqr_cvx.cli.design import is_text
 from siqr_cvx.cli.models import split, value
+from siqr_cvx.data.frames import is_numeric
 from siqr_cvx.support.constraint_text import NUMBER
 from siqr_cvx.tables import read_table
 from siqr_cvx.tables.names import find_name
@@ -78,7 +78,7 @@ def _from_json(text: str, label: str) -> list[Record]:
 def _from_table(frame: pd.DataFrame, label: str) -> list[Record]:
     """Read a row for each coefficient, as siqr fit and R write them, or one row of them all."""
     names = list(frame.columns)
-    texts = [name for name in names if is_text(frame[name])]
+    texts = [name for name in names if not is_numeric(frame[name])]
     tau = find_name("tau", names)
     numeric = [name for name in names if name not in (*texts, tau)]
     column = next(filter(None, (find_name(name, numeric) for name in COEFFICIENTS)), None)

@@ -1,64 +1,84 @@
-"""The rows and columns that the data options select from a file."""
+"""The frame, the formula and the keywords of `fit` that the data options select from a file."""
 
 import re
 from argparse import Namespace
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.base import clone
 
-from siqr_cvx.cli.design import (
-    ColumnDesign,
-    FormulaDesign,
-    Scaling,
-    is_text,
-    levels_of,
-    quoted_name,
-)
+from siqr_cvx.cli import columns, formula
+from siqr_cvx.cli.columns import describe_gaps, listed_names, read_columns, require_numbers
 from siqr_cvx.cli.families import BASIC, OPTIONAL_INTERCEPT
+from siqr_cvx.cli.formula import Formula
 from siqr_cvx.cli.messages import tell
-from siqr_cvx.data.missing import check_finite
+from siqr_cvx.cli.scaling import Scaling
+from siqr_cvx.data.dataset import Data
+from siqr_cvx.data.dates import is_time_name
+from siqr_cvx.data.frames import as_floats, is_numeric
+from siqr_cvx.data.groups import groupings
+from siqr_cvx.data.new_rows import read_design, where_complete
+from siqr_cvx.data.panels import as_panel, warn_of_hidden_times
+from siqr_cvx.data.training import AlreadyRead, read_training
 from siqr_cvx.support.constraint_text import NUMBER
 from siqr_cvx.support.types import Array
+from siqr_cvx.support.warning import held_warnings
 from siqr_cvx.support.wording import listing
 from siqr_cvx.tables import RawTable, open_table
 from siqr_cvx.tables.cells import NoLabelsError
 from siqr_cvx.tables.names import find_name
 
-MAX_LEVELS = 100  # of a text column that is not named in --categorical
-MAX_ENTRIES = 200_000_000  # of the indicator columns
-WHOLE = re.compile(r"-?\d+\.0")
-
 
 @dataclass(frozen=True)
 class Dataset:
-    """What is fitted, and how new rows are brought into the same form."""
+    """What the library is given: `X`, and the `keywords` of `fit`.
+
+    `reader` is an estimator that has read the rows, as its `data_`. `index` names the columns of
+    unit and time, and `texts` those that are read as text.
+    """
 
     table: RawTable
-    X: pd.DataFrame
-    y: pd.Series | None
-    weights: Array | None
+    formula: Formula
+    index: dict[str, str]
+    texts: list[str]
+    X: Any
+    keywords: dict[str, Any]
     clusters: Array | None
-    design: ColumnDesign | FormulaDesign
-    categories: list[str]
+    reader: Any
     scaling: Scaling | None
-    n_dropped: int
-    censoring: dict[str, Any]  # event= or limit=, for the estimator's fit
 
-    def encode(self, table: RawTable) -> tuple[pd.DataFrame, Array]:
-        """Return the covariates of another table's complete rows, and which rows those are."""
-        frame = _columns(table, [*self.design.covariates, *self.design.units], self.categories)
-        _require_numbers(table, frame, [n for n in frame.columns if n not in self.categories])
-        is_complete = frame.notna().all(axis=1).to_numpy()
-        if not is_complete.any():
-            raise ValueError(f"{table.label}: No row is complete: {_gaps(frame)}.")
-        if not is_complete.all():
-            count = f"{np.count_nonzero(~is_complete)} of {len(frame)} rows"
-            tell(f"No prediction for {count}, which have missing values: {_gaps(frame)}.")
-        X = self.design.transform(frame[is_complete])
-        return self.scaling.apply(X) if self.scaling else X, is_complete
+    @property
+    def rows(self) -> Data:
+        """The rows that are fitted, with the formula's terms as columns."""
+        return self.reader.data_
+
+    def new_rows(self, table: RawTable, date_order: str | None) -> pd.DataFrame:
+        """Return the columns of another table that a prediction needs, and say which rows lack one."""
+        names = [*self.formula.covariates, *self.formula.units]
+        texts = [name for name in self.texts if name in names]
+        frame = read_columns(table, names, texts)
+        require_numbers(table, frame, [name for name in names if name not in texts])
+        n_lacking = int(frame.isna().any(axis=1).sum())
+        if self.formula.has_series:  # a row's own gaps may not matter, as in lag(y)
+            return _indexed(frame, table, self.index, date_order)
+        if n_lacking == len(frame):
+            raise ValueError(f"{table.label}: No row is complete: {describe_gaps(frame)}.")
+        if n_lacking:
+            count = f"{n_lacking} of {len(frame)} rows"
+            tell(f"No prediction for {count}, which have missing values: {describe_gaps(frame)}.")
+        return frame
+
+    def predict(self, predict: Callable[[Any], Array], frame: pd.DataFrame) -> Array:
+        """Return what a fit on `X` predicts for `new_rows`; NaN where a value is missing."""
+        if (scaling := self.scaling) is None:
+            return predict(frame)
+        design = partial(read_design, self.reader, allow_sparse=False)
+        return where_complete(self.reader, frame, lambda rows: predict(scaling.apply(design(rows))))
 
 
 def open_file(path: str, args: Namespace) -> RawTable:
@@ -78,49 +98,46 @@ def open_file(path: str, args: Namespace) -> RawTable:
         return open_table(path, **options)  # --codes is meant for the other file
 
 
-def load(args: Namespace) -> Dataset:
-    """Read the file, drop its incomplete rows, and encode the covariates."""
+def load(args: Namespace, estimator: Any) -> Dataset:
+    """Read the columns that the options name, and let the library read the formula on them."""
     table = open_file(args.file, args)
-    roles, limit = _roles(args, table)
-    design, categorical = _design(table, args, roles), listed_names(args.categorical, table.names)
-    measured = [*design.responses, *design.covariates]
-    labels = [*design.units, *(name for role, name in roles.items() if role == "cluster")]
-    as_text = [name for name in labels if not find_name(name, measured)]  # long ids stay apart
-    frame = _columns(table, [*measured, *design.units, *roles.values()], [*categorical, *as_text])
-    _require_numbers(table, frame, [roles[role] for role in ("weights", "limit") if role in roles])
-    if isinstance(design, ColumnDesign):
-        _require_numbers(table, frame, design.responses)
-        if not args.columns:
-            frame = frame.drop(columns=_useless(frame[design.covariates], categorical))
-            design.covariates = [name for name in design.covariates if name in frame.columns]
-    else:
-        _refuse_labels_as_numbers(args.formula or "", frame)
-    if not design.covariates:
-        raise ValueError(f"The model has no covariate. The columns are {listing(table.names)}.")
-    frame = _complete_rows(frame, table)
-    n_dropped = len(table.lines) - len(frame)
-    if args.weights is not None:
-        _check_weights(frame[args.weights], table)
-        frame = frame[frame[args.weights] > 0]
-    categories = [name for name in design.covariates if is_text(frame[name])]
-    for name in categories:
+    roles, keywords = _roles(args, table)
+    index = _index(args)
+    categorical = listed_names(args.categorical, table.names)
+    stated = _formula(table, args, [*roles.values(), *index.values()], categorical)
+    measured = [*stated.responses, *stated.covariates]
+    ids = [*stated.units, *(name for role, name in roles.items() if role == "cluster")]
+    as_text = [*categorical, *(name for name in ids if not find_name(name, measured))]
+    whole = read_columns(table, [*stated.columns, *roles.values()], as_text)
+    require_numbers(table, whole, [roles[role] for role in ("weights", "limit") if role in roles])
+    require_numbers(table, whole, [] if args.formula else stated.responses)
+    if whole.dropna().empty:
+        gaps = describe_gaps(whole)
+        raise ValueError(f"{table.label}: No row is complete: {gaps}. Use fewer columns.")
+
+    frame = whole[stated.columns]
+    texts = [name for name, column in frame.items() if not is_numeric(column)]
+    for name in (name for name in stated.covariates if name in texts):
         is_declared = table.find(name) in map(table.find, categorical)
-        _check_levels(frame[name], is_declared, is_in_formula=not isinstance(design, ColumnDesign))
-    weights = None if args.weights is None else frame[args.weights].to_numpy()
-    clusters = frame[roles["cluster"]].to_numpy() if "cluster" in roles else None
-    censoring = {"limit": frame[roles["limit"]].to_numpy()} if "limit" in roles else limit
-    censoring |= {"event": _events(frame[roles["event"]])} if "event" in roles else {}
-    X, y = design.fit(frame)
-    scaling = None
-    if not design.formula:
-        check_finite(X.to_numpy(), list(X.columns))
-        if args.standardize and args.model in BASIC:
-            scaling = Scaling.of(X, weights, design.has_intercept)
-            X = scaling.apply(X)
-    categories += [name for name in design.units if is_text(frame[name])]
-    return Dataset(
-        table, X, y, weights, clusters, design, categories, scaling, n_dropped, censoring
-    )
+        columns.check_levels(whole.dropna()[name], is_declared, bool(args.formula))
+        frame = frame.astype({name: "category"}) if is_declared else frame
+    unread = [name for name in dict.fromkeys(stated.mentioned) if name not in frame]
+    frame = _indexed(frame.reindex(columns=[*frame, *unread]), table, index, args.date_order)
+    keywords |= _values_by_row(whole, frame.index, roles, table)
+
+    reader = clone(estimator).set_params(formula=stated.text, missing="drop")
+    others = {name: values for name, values in keywords.items() if name != "sample_weight"}
+    data = read_training(reader, frame, None, keywords["sample_weight"], False, **others)[0]
+    reader.data_ = data
+    _tell_of_dropped(data, whole, table)
+    if not index and (stated.has_series or vars(args).get("se") == "hac"):
+        _warn_of_hidden_times(table, stated)
+    X, scaling = frame, None
+    if args.standardize and args.model in BASIC and not stated.units:
+        scaling = Scaling.of(data, data.has_intercept or args.model not in OPTIONAL_INTERCEPT)
+        X, keywords = AlreadyRead(replace(data, X=scaling.apply(data.X), variables=None)), {}
+    clusters = whole[roles["cluster"]].to_numpy(object) if "cluster" in roles else None
+    return Dataset(table, stated, index, texts, X, keywords, clusters, reader, scaling)
 
 
 def _roles(args: Namespace, table: RawTable) -> tuple[dict[str, str], dict[str, Any]]:
@@ -134,148 +151,83 @@ def _roles(args: Namespace, table: RawTable) -> tuple[dict[str, str], dict[str, 
     return roles, {}
 
 
-def _columns(table: RawTable, names: list[str], categorical: list[str]) -> pd.DataFrame:
-    """Return some columns. A level that is written 2.0 is called 2, as an integer would be."""
-    frame = table.frame(dict.fromkeys(names), categorical).reset_index(drop=True)
-    for name, column in frame.items():
-        if is_text(column) and not isinstance(column.dtype, pd.CategoricalDtype):
-            whole = [level for level in column.dropna().unique() if WHOLE.fullmatch(level)]
-            frame[name] = column.replace({level: level[:-2] for level in whole})
-    return frame
+def _index(args: Namespace) -> dict[str, str]:
+    """Return the columns of ``--unit`` and ``--time``."""
+    if args.time is None and (args.unit is not None or args.date_order is not None):
+        raise ValueError("--unit and --date-order go with --time COLUMN.")
+    return {role: name for role in ("unit", "time") if (name := vars(args)[role]) is not None}
 
 
-def _events(column: pd.Series) -> Array:
-    if not is_text(column):
-        return column.to_numpy()
-    if not set(words := column.astype(str).str.lower()) <= {"true", "false"}:
-        raise ValueError(
-            f"--event needs 1 and 0, or true and false; column {column.name!r} holds "
-            f"{listing(levels_of(column), 4)}. Recode it or, if these are labels, pass --codes."
-        )
-    return (words == "true").to_numpy()
-
-
-def _design(table: RawTable, args: Namespace, roles: Mapping[str, str]) -> Any:
-    excluded = listed_names(args.exclude, table.names)
+def _formula(table: RawTable, args: Namespace, aside: list[str], categorical: list[str]) -> Formula:
+    """Return the formula. Unless they are named, the columns `aside` are no covariates."""
+    excluded = set(map(table.find, listed_names(args.exclude, table.names)))
     units = listed_names(vars(args).get("fixed_effects"), table.names)
-    aside = [*excluded, *roles.values(), *units, args.response]
-    taken = {table.find(name) for name in aside if name is not None}
-    rest = [name for name in table.names if name not in taken]
-    formula = args.formula
-    if formula is None:
+    taken = excluded | {table.find(name) for name in [*aside, *units]}
+    if args.formula is not None:
+        if args.columns:
+            raise ValueError("--columns goes with --response; a formula names its own columns.")
+        stated = formula.of_text(args, table, units, taken)
+    else:
         chosen = {table.find(name): name for name in listed_names(args.columns, table.names)}
-        if table.find(args.response) in chosen:
+        if (response := table.find(args.response)) in chosen:
             raise ValueError(f"The response {args.response!r} cannot also be among --columns.")
-        left_out = set(map(table.find, excluded))
-        covariates = [name for own, name in chosen.items() if own not in left_out]
-        if not units:
-            return ColumnDesign(
-                args.response, covariates if chosen else rest, not args.no_intercept
-            )
-        terms = " + ".join(map(quoted_name, covariates if chosen else rest)) or "1"
-        formula = f"{quoted_name(args.response)} ~ {terms}"
-    elif args.columns:
-        raise ValueError("--columns goes with --response; a formula names its own columns.")
-    if units:
-        formula += " | " + " + ".join(map(quoted_name, units))
-    design = FormulaDesign(formula, table, rest, is_passed_on=args.model == "additive-index")
-    if args.no_intercept and design.has_intercept:
-        raise ValueError("With --formula, remove the intercept there: 'y ~ 0 + a + b'.")
-    design.has_intercept |= args.model not in OPTIONAL_INTERCEPT
-    return design
+        covariates = [name for own, name in chosen.items() if own not in excluded]
+        if not chosen:
+            covariates = [name for name in table.names if name not in {*taken, response}]
+            left_out = set(columns.useless(table.frame(covariates, categorical), categorical))
+            covariates = [name for name in covariates if name not in left_out]
+        has_intercept = not args.no_intercept
+        stated = formula.of_columns(args.response, covariates, units, has_intercept, aside)
+    if not (stated.covariates or stated.has_series):
+        raise ValueError(f"The model has no covariate. The columns are {listing(table.names)}.")
+    return stated
 
 
-def listed_names(words: list[str] | None, names: list[str]) -> list[str]:
-    """Return the columns listed with spaces or commas; one of `names` may hold a comma itself."""
-    groups = ([word] if find_name(word, names) else word.split(",") for word in words or [])
-    return [name.strip() for group in groups for name in group if name.strip()]
+def _indexed(
+    frame: pd.DataFrame, table: RawTable, index: dict[str, str], date_order: str | None
+) -> pd.DataFrame:
+    """Return the frame with an index of the table's units and times, if options name them."""
+    if not index:
+        return frame
+    labels = pd.DataFrame({index["time"]: columns.read_times(table, index["time"])})
+    if unit := index.get("unit"):
+        labels[unit] = read_columns(table, [unit], [unit])[unit]
+    return frame.set_axis(as_panel(labels, unit, time=index["time"], date_order=date_order).index)
 
 
-def _require_numbers(table: RawTable, frame: pd.DataFrame, names: list[str]) -> None:
-    for name in names:
-        if is_text(frame[name]):
-            row = frame[name].first_valid_index() or 0
-            is_labelled = isinstance(frame[name].dtype, pd.CategoricalDtype)
-            advice = f" If that is a value label, pass --codes {name!r}." * is_labelled
-            raise ValueError(
-                f"{table.label}: Column {name!r} must hold numbers, but is read as text: line "
-                f"{table.lines[row]} has {frame[name][row]!r}.{advice}"
-            )
+def _values_by_row(
+    whole: pd.DataFrame, labels: pd.Index, roles: dict[str, str], table: RawTable
+) -> dict[str, Any]:
+    """Return the keywords of `fit`. A row that lacks its cluster, unit or time has no weight."""
+    weights = np.ones(len(whole))
+    if "weights" in roles:
+        columns.check_weights(whole[roles["weights"]], table)
+        weights = as_floats(whole[roles["weights"]]).copy()
+    weights[labels.to_frame().isna().any(axis=1).to_numpy()] = np.nan
+    if "cluster" in roles:
+        weights[whole[roles["cluster"]].isna()] = np.nan
+    found = {"sample_weight": weights}
+    if "limit" in roles:
+        found["limit"] = as_floats(whole[roles["limit"]])
+    if "event" in roles:
+        found["event"] = as_floats(columns.read_events(whole[roles["event"]]))
+    return found
 
 
-def _refuse_labels_as_numbers(formula: str, frame: pd.DataFrame) -> None:
-    """Refuse a term such as I(ed == 3) on value labels, which would be false in every row."""
-    for name in frame.select_dtypes("category"):
-        column, sign = rf"(?<![\w.])`?{re.escape(name)}`?(?![\w.])", r"\s*(?:[=!]=|[<>]=?)\s*"
-        if re.search(rf"{column}{sign}[+-]?\d|(?<![\w.])\d[\d.]*{sign}{column}", formula):
-            raise ValueError(
-                f"The formula compares {name!r} with a number, but it holds the labels "
-                f"{listing(levels_of(frame[name]), 4)}. Pass --codes {name!r}, or use a label."
-            )
+def _tell_of_dropped(data: Data, whole: pd.DataFrame, table: RawTable) -> None:
+    if count := data.n_dropped - data.n_used_up:
+        rows = np.setdiff1d(np.flatnonzero(whole.isna().any(axis=1)), data.rows)
+        lines = [table.lines[row] for row in rows]
+        where = f" (line{'s' * (len(lines) > 1)} {listing(lines, 5)}): {describe_gaps(whole)}"
+        tell(f"Dropped {count} of {len(whole)} rows with missing values{where * bool(lines)}.")
 
 
-def _useless(frame: pd.DataFrame, categorical: list[str]) -> list[str]:
-    """Return the columns that nobody could mean as covariates, and say why."""
-    reasons = {}
-    for name, column in frame.items():
-        if not column.count():
-            reasons[name] = "it is empty"
-        elif is_text(column) and not find_name(name, categorical):
-            if column.nunique() == column.count():
-                reasons[name] = (
-                    f"it is text that differs in every row ({column.dropna().iloc[0]!r})"
-                )
-            elif column.nunique() == 1:
-                reasons[name] = f"its only value is the text {column.dropna().iloc[0]!r}"
-    for name, reason in reasons.items():
-        tell(f"Left out column {name!r}: {reason}.")
-    return list(reasons)
-
-
-def _complete_rows(frame: pd.DataFrame, table: RawTable) -> pd.DataFrame:
-    complete = frame.dropna()
-    if complete.empty:
-        raise ValueError(f"{table.label}: No row is complete: {_gaps(frame)}. Use fewer columns.")
-    if len(complete) < len(frame):
-        lines = [table.lines[row] for row in frame.index.difference(complete.index)]
-        tell(
-            f"Dropped {len(lines)} of {len(frame)} rows with missing values "
-            f"(line{'s' * (len(lines) > 1)} {listing(lines, 5)}): {_gaps(frame)}."
-        )
-    return complete
-
-
-def _gaps(frame: pd.DataFrame) -> str:
-    counts: Mapping[str, int] = frame.isna().sum().sort_values(ascending=False, kind="stable")
-    gaps = [f"{name!r} lacks {count}" for name, count in counts.items() if count]
-    return ", ".join(gaps[:6]) + ", ..." * (len(gaps) > 6)
-
-
-def _check_levels(column: pd.Series, is_declared: bool, is_in_formula: bool) -> None:
-    name, levels = column.name, levels_of(column)
-    if len(levels) * len(column) > MAX_ENTRIES or (len(levels) > MAX_LEVELS and not is_declared):
-        allowed = len(levels) * len(column) <= MAX_ENTRIES
-        raise ValueError(
-            f"Column {name!r} is text with {len(levels):,} different values ({listing(levels, 3)}). "
-            + (
-                "Leave it out of the formula"
-                if is_in_formula
-                else f"Leave it out with --exclude {name!r}"
-            )
-            + (f", or confirm it with --categorical {name!r}." if allowed else ".")
-        )
-    if not is_declared:
-        tell(f"Column {name!r} is a category with {len(levels)} levels: {listing(levels, 6)}.")
-
-
-def _check_weights(column: pd.Series, table: RawTable) -> None:
-    bad = column.index[(column < 0) | np.isinf(column)]
-    if len(bad):
-        raise ValueError(
-            f"The weights in column {column.name!r} are negative or infinite in {len(bad)} of "
-            f"{len(column)} rows, first on line {table.lines[bad[0]]}."
-        )
-    if not column.any():
-        raise ValueError(
-            f"The weights in column {column.name!r} are zero in all {len(column)} rows."
-        )
+def _warn_of_hidden_times(table: RawTable, stated: Formula) -> None:
+    """Let the library see the file's other columns, which may show that it is a panel."""
+    labels = pd.DataFrame({name: table.text(name) for name in table.names})
+    for name in filter(is_time_name, table.names):
+        with suppress(ValueError), held_warnings():
+            times = pd.DataFrame({name: columns.read_times(table, name)})
+            labels[name] = as_panel(times, time=name).index
+    subject = "Time-series terms take" if stated.has_series else "Serial errors take"
+    warn_of_hidden_times(subject, groupings(labels), (), may_reverse=not stated.has_series)

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from siqr_cvx.cli.dataset import Dataset, load, open_file
 from siqr_cvx.cli.fits import Fits
@@ -16,7 +17,6 @@ from siqr_cvx.cli.output import check_target, to_json, write_atomically
 from siqr_cvx.cli.results import Results
 from siqr_cvx.statistics.summarizer import METHODS, Summarizer
 from siqr_cvx.support.checks import check_choice, check_count, check_level
-from siqr_cvx.support.types import Array
 from siqr_cvx.tables import RawTable, TableError
 
 RESAMPLED = ("bootstrap", "cluster", "hac")  # the last two, where a model has no formula for them
@@ -29,16 +29,14 @@ def run(args: Namespace) -> int:
     estimator, taus = build_estimator(args), read_taus(args)
     options = _summary_options(args, estimator.summarizer)
     _check_files(args)
-    data = load(args)
+    data = load(args, estimator)
     new = None if args.predict is None else _new_rows(data, args)
     if data.clusters is not None:
         options["clusters"] = data.clusters
     fits = Fits.of(args.model, adapt(estimator, data, args), taus, data)
     results = Results(data, fits, [fit.summary(**options) for fit in fits.estimators])
     if new is not None:
-        results.new_table, X, is_complete = new
-        results.predictions = np.full((len(is_complete), len(taus)), np.nan)
-        results.predictions[is_complete] = fits.predict(X)
+        results.new_table, results.predictions = new[0], data.predict(fits.predict, new[1])
     files = {}
     if args.plot:
         files[args.plot] = _picture(fits, Path(args.plot).suffix[1:].lower(), options)
@@ -100,7 +98,7 @@ def _check_files(args: Namespace) -> None:
         check_target("--output", args.output, (".csv", ".json"), inputs)
 
 
-def _new_rows(data: Dataset, args: Namespace) -> tuple[RawTable, Any, Array]:
+def _new_rows(data: Dataset, args: Namespace) -> tuple[RawTable, pd.DataFrame]:
     try:
         table = data.table if args.predict == args.file else open_file(args.predict, args)
     except FileNotFoundError:
@@ -112,7 +110,7 @@ def _new_rows(data: Dataset, args: Namespace) -> tuple[RawTable, Any, Array]:
         is_layout = "header_line=" in str(error) or "skip_lines=" in str(error)
         advice = " Those options describe the main file only, so edit this one." * is_layout
         raise TableError(f"{error}{advice}") from None
-    return table, *data.encode(table)
+    return table, data.new_rows(table, args.date_order)
 
 
 def _picture(fits: Fits, kind: str, options: dict[str, Any]) -> bytes:

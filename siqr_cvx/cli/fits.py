@@ -27,7 +27,7 @@ class Fits:
             whole = estimator.set_params(taus=taus)
         else:
             whole = MultiQuantile(estimator, taus)
-        return cls(model, taus, whole.fit(data.X, data.y, data.weights, **data.censoring))
+        return cls(model, taus, whole.fit(data.X, **data.keywords))
 
     @property
     def estimators(self) -> list[Any]:

@@ -16,6 +16,7 @@ OPTIONS = {
         *("header_line", "skip_lines", "missing", "categorical", "sheet", "codes"),
         *("cv", "cv_rule", "loss", "normalize", "kernel", "smooth", "shape", "indices", "family"),
         *("bounded", "lambdas", "method", "event", "limit", "censoring", "region", "lags"),
+        "date_order",
     )
 } | {
     "n_anchors": "anchors",
@@ -31,6 +32,9 @@ ARGUMENT = re.compile(
 )
 SUBJECT = re.compile(rf"^{NAME}(?= must| needs)")
 CALLS = {
+    r"as_panel\(frame, unit=(.+?), time=(.+?)\)": r"--unit \1 --time \2",
+    r"as_panel\(frame, time=(.+?)\)": r"--time \1",
+    "index it by its dates": "name its dates with --time",
     r"\bstandardize=True": "--standardize",
     r"clusters=range\(\d+\)": "--cluster with a column that numbers the rows",
     r"\bbounded=True": "--bounded",

@@ -7,13 +7,15 @@ from typing import Any
 from sklearn.base import clone
 
 import siqr_cvx
-from siqr_cvx.cli.dataset import Dataset, listed_names
-from siqr_cvx.cli.design import without_point
+from siqr_cvx.cli.columns import listed_names
+from siqr_cvx.cli.dataset import Dataset
 from siqr_cvx.cli.families import ESTIMATORS, JOINT
+from siqr_cvx.cli.formula import without_point
 from siqr_cvx.cli.messages import tell
 from siqr_cvx.losses import Expectile, Huber, Loss, Smoothed
 from siqr_cvx.penalties import NAMES
 from siqr_cvx.support.checks import check_choice, check_count, check_level
+from siqr_cvx.support.coefficients import term_of
 from siqr_cvx.tables.names import find_name, require_name
 
 LOSSES = {"expectile": Expectile, "huber": Huber, "smoothed": Smoothed}
@@ -127,12 +129,15 @@ def _numbers(words: list[str]) -> list[Any]:
 
 def adapt(estimator: Any, data: Dataset, args: Namespace) -> Any:
     """Return a copy of the estimator with the data's spelling of names, and what else they settle."""
-    names, given = list(data.X.columns), estimator.get_params()
-    settled: dict[str, Any] = {}
+    names, given = data.rows.names, estimator.get_params()
+    settled: dict[str, Any] = (
+        {} if data.scaling else {"formula": data.formula.text, "missing": "drop"}
+    )
 
     def columns(words: list[str]) -> list[str]:
-        items = listed_names(words, names)
-        return items if data.design.formula else [require_name(item, names) for item in items]
+        """A term, such as a category, stands for its columns."""
+        known = list(dict.fromkeys([*names, *map(term_of, names), *data.formula.covariates]))
+        return [require_name(item, known) for item in listed_names(words, known)]
 
     if given.get("constraints"):
         settled["constraints"] = [respell(text.strip(), names) for text in given["constraints"]]
@@ -142,10 +147,6 @@ def adapt(estimator: Any, data: Dataset, args: Namespace) -> Any:
         settled["shape"] = {require_name(k, names): v for k, v in given["shape"].items()}
     if isinstance(given.get("indices"), list):
         settled["indices"] = list(map(columns, given["indices"]))
-    if data.design.formula:
-        settled["formula"] = data.design.formula
-    elif "fit_intercept" in given:
-        settled["fit_intercept"] = data.design.has_intercept
     if args.standardize and data.scaling is None:
         if "standardize" not in given:
             raise ValueError(f"--standardize does not apply to --model {args.model}.")

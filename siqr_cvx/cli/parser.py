@@ -82,6 +82,13 @@ def _add_data(command: argparse.ArgumentParser) -> None:
     add(
         "--weights", metavar="COLUMN", help="row weights, which count like repeated rows in the fit"
     )
+    add("--time", metavar="COLUMN", help="the dates or periods, for lag() and --se hac")
+    add("--unit", metavar="COLUMN", help="with --time: the ids of a panel's units")
+    add(
+        "--date-order",
+        choices=("dmy", "mdy", "ymd"),
+        help="with --time: the order of day, month and year in a date such as 01/02/2024",
+    )
     add(
         "--standardize",
         action="store_true",

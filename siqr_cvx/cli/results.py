@@ -60,7 +60,9 @@ class Results:
         new = self.new_table
         columns = [("", new.layout.row_names)] if new.layout.row_names else []
         columns += [(name, new.text(name).tolist()) for name in new.names]
-        labels = [f"q{tau:g}" for tau in self.fits.taus]
+        labels = [f"q{tau:.15g}" for tau in self.fits.taus]
+        while set(labels) & set(new.names):  # as in a file of earlier predictions
+            labels = [f"{label}_new" for label in labels]
         columns += zip(labels, self.predictions.T.tolist(), strict=True)
         return to_csv([name for name, _ in columns], zip(*(c for _, c in columns), strict=True))
 
@@ -91,7 +93,7 @@ class Results:
         record |= {name: value for name, value in found.items() if value is not None}
         if "directions_" in vars(fit):
             record["directions"] = dict(zip(fit.data_.names, fit.directions_, strict=True))
-        record |= {"n_rows": len(fit.data_.y), "n_dropped": data.n_dropped}
+        record |= {"n_rows": len(fit.data_.y), "n_dropped": data.rows.n_dropped}
         record |= {name: column.to_dict() for name, column in table.items() if name != "coef"}
         record["standardized"] = data.scaling is not None
         if data.scaling:

@@ -5,7 +5,7 @@ from typing import Any
 
 from siqr_cvx.cli.answers import Record, read_answers
 from siqr_cvx.cli.dataset import Dataset, load
-from siqr_cvx.cli.design import without_point
+from siqr_cvx.cli.formula import without_point
 from siqr_cvx.cli.messages import as_options
 from siqr_cvx.cli.models import adapt, build_estimator, read_taus
 from siqr_cvx.cli.output import to_json
@@ -20,14 +20,14 @@ NOT_VERIFIED = 1
 def run(args: Namespace) -> int:
     """Print a report for each tau. The status is 0 only if all pass."""
     estimator, answers = build_estimator(args), _by_tau(read_answers(args.coef), args)
-    data = load(args)
-    options: dict[str, Any] = {"sample_weight": data.weights}
+    data = load(args, estimator)
+    options: dict[str, Any] = dict(data.keywords)
     options |= {} if args.rtol is None else {"rtol": args.rtol}
     reports = {}
     for tau, answer in answers.items():
         intercept = answer.get("intercept") if args.intercept is None else args.intercept
         problem = adapt(estimator, data, args).set_params(tau=tau)
-        report = verify(problem, data.X, data.y, _coef(answer, data), intercept, **options)
+        report = verify(problem, data.X, None, _coef(answer, data), intercept, **options)
         report.hints[:] = map(as_options, report.hints)
         report.notes[:] = [*map(as_options, report.notes), *[PER_DEVIATION] * args.standardize]
         reports[tau] = report
@@ -62,7 +62,7 @@ def _by_tau(answers: list[Record], args: Namespace) -> dict[float, Record]:
 
 def _coef(answer: Record, data: Dataset) -> Any:
     """Return the coefficients, with any names spelt as the model spells them."""
-    coef, names = answer.get("directions", answer["coef"]), list(data.X.columns)
+    coef, names = answer.get("directions", answer["coef"]), data.rows.names
     if not isinstance(coef, dict):
         return coef
     return {

@@ -25,6 +25,7 @@ GAP = 1e-12  # of the loss: Newton's steps end when the next promises less than 
 SOLVER_GAP = 1e-10  # the same with terms, where the promise is only as good as the solver
 ROUGH_GAP = 1e-4  # enough for a wider loss, which only leads to the real one
 NARROWING = 5.0  # from one wider loss to the next; Newton's steps still converge quickly
+NARROWEST = 1e-8  # of the response's scale: a narrower loss has the same minimum but for rounding
 MAX_STEPS = 100
 FEW_STEPS = 10  # from the fit to a sample; if they do not settle, the sample misled
 FLAT = 1e-10  # a curvature for directions in which no row bends; the search then finds the length
@@ -186,13 +187,20 @@ class LossStep:
         )
         rise = self.loss.rise(scale, tau)
         unit = rise if 0 < rise < np.inf else scale
-        rows = self._last = ScaledRows(self.loss, design, target, tau, shares, scale, unit)
+        loss = (
+            self.loss.widened(NARROWEST * scale) if isinstance(self.loss, SmoothLoss) else self.loss
+        )
+        rows = self._last = ScaledRows(loss, design, target, tau, shares, scale, unit)
         self.regularizer.set_strength(alpha, unit)
         while True:
             try:
                 found = self._descend(rows, start) if self._expands else None
                 start = self._solve_whole(rows) if found is None else found
             except InfeasibleError:
+                if not self.regularizer.stated:
+                    raise SolverError(
+                        f"No solver settled the {self.name} with {self.loss!r}."
+                    ) from None
                 raise self.regularizer.infeasible() from None
             if not self.regularizer.raise_cap(start):
                 self._solution = start

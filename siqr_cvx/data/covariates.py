@@ -1,5 +1,6 @@
 """X as it is given, with or without a formula: its gaps, and then its design matrix."""
 
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -8,9 +9,10 @@ import pandas as pd
 from scipy import sparse
 from sklearn.utils.validation import validate_data
 
+from siqr_cvx.data.clock import Clock
 from siqr_cvx.data.frames import as_floats, as_pandas, numeric_frame, plain_column, with_nan
 from siqr_cvx.data.missing import Gaps
-from siqr_cvx.data.series import Clock, add_series, source_of
+from siqr_cvx.data.series import add_series, source_of
 from siqr_cvx.support.types import Matrix, Table
 from siqr_cvx.support.wording import listing, suggest
 
@@ -37,7 +39,10 @@ def as_matrix(estimator: Any, X: Any, allow_sparse: bool, reset: bool) -> Matrix
 
 
 def as_frame(X: Table) -> pd.DataFrame:
-    """Return the table that a formula reads, with its rows numbered and its names as text."""
+    """Return the table that a formula reads, with its rows numbered and its names as text.
+
+    The named levels of the index follow the columns.
+    """
     frame = as_pandas(X)
     if not isinstance(frame, pd.DataFrame):
         raise ValueError(
@@ -46,8 +51,11 @@ def as_frame(X: Table) -> pd.DataFrame:
         )
     if not len(frame):
         raise ValueError("X has no rows.")
-    frame = frame.copy(deep=False)
+    labels, frame = frame.index, frame.copy(deep=False)
     frame.index, frame.columns = pd.RangeIndex(len(frame)), [str(name) for name in frame.columns]
+    for level, name in enumerate(labels.names):
+        if name is not None and str(name) not in frame.columns:
+            frame[str(name)] = labels.get_level_values(level)
     return frame
 
 
@@ -63,12 +71,12 @@ def used_part(
     from siqr_cvx.data.syntax import columns_of
 
     given, needed = list(frame.columns), columns_of(terms, set(frame.columns), functions)
-    frame, n_used_up = add_series(frame, needed, labels, clock)
-    names, gaps, columns = list(frame.columns), Gaps(len(frame), n_used_up=n_used_up), {}
+    frame, gaps = add_series(frame, needed, labels, clock)
+    names, columns = Counter(frame.columns), {}
     for name, must_be_complete in needed.items():
         if name not in names and (name := source_of(name)[0]) not in names:
             raise ValueError(_unknown(name, given, is_fitted))
-        if names.count(name) > 1:
+        if names[name] > 1:
             raise ValueError(f"Column names must differ; these repeat: {name!r}.")
         columns[name] = plain_column(frame[name])
         if must_be_complete:

@@ -1,5 +1,6 @@
 """Tables and columns of any library and any dtype, as plain pandas and NumPy."""
 
+import sys
 from typing import Any
 
 import narwhals.stable.v1 as nw
@@ -8,15 +9,20 @@ import pandas as pd
 from pandas.api.types import infer_dtype
 
 from siqr_cvx.support.types import Array
+from siqr_cvx.support.warning import warn
 from siqr_cvx.support.wording import listing
 
 NUMBERS = ("floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty")
+MAX_WHOLE = 2**53  # up to here, a float holds every whole number
 
 
 def as_pandas(values: Any) -> Any:
     """Return a frame or a series of any library as one of pandas, and anything else as it is."""
     if isinstance(values, pd.DataFrame | pd.Series | np.ndarray | list | str | None):
         return values
+    if arrow := sys.modules.get("pyarrow"):  # narwhals knows its tables, but not their pieces
+        values = arrow.table(values) if isinstance(values, arrow.RecordBatch) else values
+        values = arrow.chunked_array([values]) if isinstance(values, arrow.Array) else values
     found = nw.from_native(values, pass_through=True, allow_series=True)
     if isinstance(found, nw.LazyFrame):
         found = found.collect()
@@ -33,15 +39,18 @@ def _series(column: Any) -> pd.Series:
     elif column.dtype.is_float():
         values = column.to_numpy()
     elif column.dtype.is_integer():
-        values = column.cast(nw.Float64).to_numpy() if _is_wide(column) else column.to_numpy()
+        values = _integers(column)
     else:
         values = column.to_list()
     return pd.Series(values, name=column.name or None)
 
 
-def _is_wide(column: Any) -> bool:
-    """Return whether NumPy has no integer type for a column: it has gaps, or 128 bits."""
-    return bool(column.null_count() or column.dtype in (nw.Int128, nw.UInt128))
+def _integers(column: Any) -> Array:
+    """Return integers. With gaps or 128 bits they are floats, unless those would lose digits."""
+    if not (column.null_count() or column.dtype in (nw.Int128, nw.UInt128)):
+        return column.to_numpy()
+    is_long = max(-(column.min() or 0), column.max() or 0) > MAX_WHOLE
+    return np.array(column.to_list(), object) if is_long else column.cast(nw.Float64).to_numpy()
 
 
 def row_labels(table: Any) -> Any:
@@ -52,7 +61,8 @@ def row_labels(table: Any) -> Any:
 def plain_column(column: pd.Series) -> pd.Series:
     """Return a column as bool, int64, float64, categories or objects; dates stay as they are.
 
-    Numbers with gaps are floats with NaN, however they were stored.
+    Numbers with gaps are floats with NaN, however they were stored. Whole numbers that neither
+    int64 nor floats can hold, such as long ids with a gap, are objects.
     """
     if isinstance(column.dtype, pd.ArrowDtype) and str(column.dtype).startswith("dictionary"):
         chunks = column.array.__arrow_array__().combine_chunks()
@@ -69,10 +79,46 @@ def plain_column(column: pd.Series) -> pd.Series:
     if kind == "O":
         return column
     if kind == "f" or column.isna().any() or (len(column) and abs(int(column.max())) >= 2**63):
-        return pd.Series(as_floats(column), column.index, name=column.name)
+        return pd.Series(_floats_or_long_integers(column), column.index, name=column.name)
     return pd.Series(np.asarray(column, bool if kind == "b" else np.int64), column.index).rename(
         column.name
     )
+
+
+def _floats_or_long_integers(column: pd.Series) -> Array:
+    floats = as_floats(column)
+    if column.dtype.kind == "f" or not (np.abs(floats) >= MAX_WHOLE).any():
+        return floats
+    values, is_given = column.to_numpy(object), ~np.isnan(floats)
+    if any(isinstance(value, float) or value % 1 for value in values[is_given]):
+        return floats
+    integers = np.full(len(values), np.nan, object)
+    integers[is_given] = [int(value) for value in values[is_given]]
+    return integers
+
+
+def is_numeric(column: pd.Series) -> bool:
+    """Return whether a column holds numbers or truth values, as `plain_column` stores them."""
+    is_long = column.dtype == object and infer_dtype(column.dropna()) == "integer"
+    return is_long or column.dtype.kind in "biuf"
+
+
+def as_labels(name: str, values: Any) -> pd.Series:
+    """Return ids as a `plain_column`; warn of those that have lost digits as floats already."""
+    column = values if isinstance(values, pd.Series) else pd.Series(values, dtype=_dtype(values))
+    is_narrow = column.dtype.kind == "f" and column.dtype.itemsize == 4
+    column = plain_column(column)
+    if column.dtype.kind == "f" and (column.abs() > (2**24 if is_narrow else MAX_WHOLE)).any():
+        warn(
+            f"The labels in {name!r} are floats too long to keep all their digits, so different ones "
+            "may have become equal. Read them as text or as integers, as read_table does."
+        )
+    return column
+
+
+def _dtype(values: Any) -> Any:
+    """Return object for a list, whose gaps would turn its integers into floats."""
+    return object if isinstance(values, list | tuple) else None
 
 
 def _kind_of_objects(values: pd.Series) -> str:

@@ -4,10 +4,12 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from formulaic.transforms import C, basis_spline, stateful_transform
 from scipy import special
 from scipy.interpolate import BSpline
 
+from siqr_cvx.data.frames import as_labels
 from siqr_cvx.support.checks import check_count
 from siqr_cvx.support.sealing import sealed
 from siqr_cvx.support.wording import listing
@@ -65,6 +67,8 @@ def categories(data: Any, contrasts: Any = None, *, levels: Any = None, **option
     """Return formulaic's C(), which would take a value outside `levels` for the reference level."""
     if levels is not None and (extra := set(data) - set(levels)):
         raise ValueError(f"levels lacks {listing(sorted(extra, key=str))}. Add them.")
+    if isinstance(data, pd.Series) and data.dtype.kind == "f":
+        as_labels(str(data.name), data)
     return C(data, contrasts, levels=levels, **options)
 
 

@@ -8,7 +8,8 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from siqr_cvx.data.frames import plain_column
+from siqr_cvx.data.dates import sorts_by_time
+from siqr_cvx.data.frames import as_labels
 from siqr_cvx.data.missing import Gaps
 from siqr_cvx.support.types import Array
 from siqr_cvx.support.wording import listing, suggest
@@ -39,13 +40,19 @@ class Units:
 
     def at(self, frame: pd.DataFrame) -> Self:
         """Return the units of other rows."""
-        codes = [own.get_indexer(np.asarray(frame[name])) for name, own in self.levels.items()]
+        codes = [_positions(own, frame[name]) for name, own in self.levels.items()]
         return replace(self, codes=np.column_stack(codes))
 
     def total(self, effects: Sequence[Array]) -> Array:
         """Return the sum of each row's effects, given one per level of each factor; 0 if new."""
         parts = zip(effects, self.codes.T, strict=True)
         return np.sum([np.append(own, 0.0)[codes] for own, codes in parts], axis=0)
+
+
+def _positions(levels: pd.Index, column: pd.Series) -> Array:
+    """Return each value's position. As objects, long integers meet floats without rounding."""
+    common = None if levels.dtype == column.dtype else object
+    return pd.Index(levels, common).get_indexer(pd.Index(np.asarray(column), common))
 
 
 def unit_columns(frame: pd.DataFrame, names: Sequence[str], gaps: Gaps) -> pd.DataFrame:
@@ -59,13 +66,16 @@ def unit_columns(frame: pd.DataFrame, names: Sequence[str], gaps: Gaps) -> pd.Da
             )
         if columns.count(name) > 1:
             raise ValueError(f"Column names must differ; these repeat: {listing([name])}.")
-        found[name] = plain_column(frame[name])
+        found[name] = as_labels(name, frame[name])
         gaps.add(name, found[name])
     return pd.DataFrame(found, frame.index)
 
 
 def groupings(frame: pd.DataFrame) -> dict[str, Array]:
-    """Return the columns that could be labels, with a number in place of each label; -1 is a gap."""
+    """Return the columns that could be labels, with a number in place of each label; -1 is a gap.
+
+    Those that hold times are numbered in order of time.
+    """
     found = {}
     for name, column in frame.items():
         if column.dtype.kind == "f":
@@ -73,6 +83,6 @@ def groupings(frame: pd.DataFrame) -> dict[str, Array]:
             if (some != np.round(some)).any():
                 continue
         with suppress(TypeError):  # cells such as lists are no labels
-            codes, levels = pd.factorize(column)
+            codes, levels = pd.factorize(column, sort=sorts_by_time(str(name), column))
             found[str(name)] = codes.astype(np.min_scalar_type(-len(levels) - 1))
     return found

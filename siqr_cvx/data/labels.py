@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from siqr_cvx.data.frames import as_pandas, row_labels
+from siqr_cvx.data.frames import as_pandas, plain_column, row_labels
 from siqr_cvx.support.types import Array
 from siqr_cvx.support.warning import warn
 from siqr_cvx.support.wording import listing
@@ -51,6 +51,8 @@ def for_fitted_rows(name: str, values: Any, data: Any) -> Array:
         raise ValueError(f"{name} needs one label per row, {count}; got {np.shape(values)}.")
     if isinstance(values, np.ma.MaskedArray):
         values = np.where(np.ma.getmaskarray(values), np.nan, values.data.astype(object))
+    if isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
+        values = plain_column(pd.Series(values))  # NumPy would round long ids beside a gap
     return np.asarray(values, object if isinstance(values, list | tuple) else None)[rows]
 
 

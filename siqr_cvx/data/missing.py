@@ -16,18 +16,20 @@ MISSING = ("raise", "drop")
 class Gaps:
     """By column, the positions of the rows whose value is missing, and of those that are infinite.
 
-    Lags use up the first `n_used_up` rows: they are incomplete, but that is no fault.
+    A row `is_used_up` if a lag or a lead has no row to read: it is incomplete, but that is no fault.
     """
 
     n_rows: int
     missing: dict[str, Array] = field(default_factory=dict)
     infinite: dict[str, Array] = field(default_factory=dict)
-    n_used_up: int = 0
+
+    def __post_init__(self) -> None:
+        self.is_used_up = np.zeros(self.n_rows, dtype=bool)
 
     @property
-    def is_used_up(self) -> Array:
-        """Which rows lags use up."""
-        return np.arange(self.n_rows) < self.n_used_up
+    def n_used_up(self) -> int:
+        """How many rows lags and leads use up."""
+        return int(self.is_used_up.sum())
 
     def add(self, name: str, values: Array | pd.Series) -> None:
         """Note the gaps of one column."""
@@ -52,7 +54,7 @@ class Gaps:
 
     def incomplete(self, also_infinite: bool = False) -> Array:
         """Return which rows lack a value."""
-        mask = self.is_used_up
+        mask = self.is_used_up.copy()
         for rows in [*self.missing.values(), *(self.infinite.values() if also_infinite else ())]:
             mask[rows] = True
         return mask

@@ -7,7 +7,6 @@ from typing import Any, TypeVar, cast
 import numpy as np
 import pandas as pd
 from sklearn.utils import _safe_indexing
-from sklearn.utils.validation import check_is_fitted
 
 from siqr_cvx.data.covariates import as_frame, as_matrix, used_part
 from siqr_cvx.data.frames import as_pandas, row_labels
@@ -35,8 +34,8 @@ def read_variables(estimator: Any, X: Table, allow_sparse: bool = False) -> Any:
     gaps.refuse()
     if gaps.n_used_up:
         raise ValueError(
-            f"The formula's lags use up the first {gaps.n_used_up} rows, and this method needs every "
-            "row. Add the lags to the data as columns, by frame.x.shift(k)."
+            f"The formula's lags use up {gaps.n_used_up} rows, and this method needs every row. "
+            "Add the lags to the data as columns, by frame.x.shift(k)."
         )
     return X
 
@@ -117,9 +116,8 @@ def nan_where_incomplete(method: Method) -> Method:
 def where_complete(estimator: Any, X: Table, compute: Callable[[Table], Any]) -> Any:
     """Return ``compute(X)``, with NaN for the rows that lags use up, or that ``missing`` drops."""
     drops = estimator.missing == "drop"
-    if not drops and not _n_used_up(estimator):
+    if not hasattr(estimator, "data_") or not (drops or _n_used_up(estimator)):
         return compute(X)
-    check_is_fitted(estimator)
     X = as_pandas(X)
     used, gaps = _read(estimator, X, estimator.__sklearn_tags__().input_tags.sparse)
     rows = np.flatnonzero(~gaps.incomplete())
@@ -146,7 +144,9 @@ def read_outcomes(
 ) -> tuple[Array, Array, Array]:
     """Return the response, the weights and the predicted `quantiles` of the rows that count."""
     labels = next((index for index in map(row_labels, (X, y)) if index is not None), None)
-    X, gaps, vectors = as_pandas(X), Gaps(len(quantiles), n_used_up=_n_used_up(estimator)), {}
+    X, gaps, vectors = as_pandas(X), Gaps(len(quantiles)), {}
+    if _n_used_up(estimator):
+        gaps.is_used_up |= np.isnan(quantiles).any(axis=1)
     for role, values in (("y", y), ("sample_weight", sample_weight)):
         if values is not None:
             values = as_pandas(in_row_order(role, values, labels))
@@ -188,7 +188,9 @@ def _response_columns(estimator: Any, X: Table, has_y: bool, gaps: Gaps) -> pd.D
                 f"leave y out and put {', '.join(map(repr, needed))} in X."
             )
         return None
-    frame, own = used_part(as_frame(X), spec.formula, functions, is_fitted=True)
-    for name in own.counts():
+    clock = getattr(estimator, "clock_", None)
+    frame, own = used_part(as_frame(X), spec.formula, functions, True, row_labels(X), clock)
+    gaps.is_used_up |= own.is_used_up
+    for name in own.counts().keys() & set(frame.columns):
         gaps.add(name, frame[name])
     return frame

@@ -5,21 +5,23 @@ import builtins
 import re
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 from formulaic import Formula
 from formulaic.errors import FormulaicError
-from formulaic.parser import DefaultFormulaParser
-from formulaic.parser.algos import tokenize
-from formulaic.parser.types import ASTNode, Token
 from formulaic.transforms import TRANSFORMS
 
+from siqr_cvx.data import formulaic_api
+from siqr_cvx.data.formulaic_api import ASTNode, Token, tokenize, walk
 from siqr_cvx.data.functions import FUNCTIONS
+from siqr_cvx.data.names import ALIAS, alias, original, with_aliases, with_backticks
 from siqr_cvx.data.series import CALLED, Expansion
 from siqr_cvx.support.wording import suggest
 
-QUOTED = re.compile(r"""'[^']*'|"[^"]*"|`([^`]*)`""")
+QUOTED = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\"""")
+MODULES = ("np", "contr")
 FOR_GAPS = ("fillna", "isna", "isnull", "notna", "notnull")  # methods that expect missing values
 NOT_OFFERED = {
     **dict.fromkeys(("factor", "ordered", "as.factor", "as.ordered"), "Write C(x) instead."),
@@ -67,23 +69,40 @@ def parse(
     try:
         if not isinstance(formula, str):
             return Parsed(Formula.from_spec(formula))
-        terms, units = _split_at_bar(formula)
-        tokens = list(tokenize(terms))
-        for token in tokens:
-            _check_token(token, own)
-        taken = {*taken, *units, *_response_columns(terms, tokens, columns)}
-        context = {"__formulaic_variables_available__": [c for c in columns if c not in taken]}
-        tree = DefaultFormulaParser().get_ast(terms, context=context)
-        context["__formulaic_variables_used_lhs__"] = []
-        nodes = [node for node in _walk(tree) if isinstance(node, ASTNode)]
-        for node in nodes:
-            _check_operator(node, context, columns)
-        slashes = [node.args for node in nodes if node.operator.symbol == "/"]
-        pairs = [(_operand(a), _operand(b)) for a, b in slashes]
-        parsed = Parsed(Formula(terms, _context=context), pairs, units)
+        return _parse_text(aliased(formula), columns, taken, own)
     except (FormulaicError, SyntaxError) as error:
-        reason = str(error).split("\n")[0]
+        reason = with_backticks(str(error).split("\n")[0])
         raise ValueError(f"Cannot read the formula {formula!r}: {reason}") from None
+    except ValueError as error:
+        raise ValueError(with_backticks(str(error))) from None
+
+
+def aliased(formula: str) -> str:
+    """Return a formula in which every column is a plain identifier; see `data.names`."""
+    formula = with_aliases(formula)
+    for token in reversed(list(tokenize(formula))):  # bare names, such as Solar.R or class
+        if token.kind is Token.Kind.NAME and not ALIAS.fullmatch(token.token):
+            first = formula.index(token.token, token.source_start)
+            formula = formula[:first] + alias(token.token) + formula[first + len(token.token) :]
+    return formula
+
+
+def _parse_text(
+    formula: str, columns: list[str], taken: Collection[str], own: Collection[str]
+) -> Parsed:
+    terms, units = _split_at_bar(formula)
+    tokens = list(tokenize(terms))
+    for token in tokens:
+        _check_token(token, own)
+    taken = {*taken, *units, *_response_columns(terms, tokens, columns)}
+    available = [alias(name) for name in columns if name not in taken]
+    tree = formulaic_api.parse_tree(terms, available)
+    nodes = [node for node in walk(tree) if isinstance(node, ASTNode)]
+    for node in nodes:
+        _check_operator(node, available, columns)
+    slashes = [node.args for node in nodes if node.operator.symbol == "/"]
+    pairs = [(_operand(a), _operand(b)) for a, b in slashes]
+    parsed = Parsed(formulaic_api.parse_terms(terms, available), pairs, units)
     if both := [term for term in parsed.left if term in list(parsed.right)]:
         raise ValueError(f"The response {both[0]} is also on the formula's right side. Remove it.")
     return parsed
@@ -102,12 +121,7 @@ def _split_at_bar(formula: str) -> tuple[str, tuple[str, ...]]:
             "After '|', a formula lists the columns whose levels get fixed effects, as in "
             f"'response ~ a + b | unit + year'; got {formula[place + 1 :].strip()!r}."
         )
-    if called := CALLED.search(terms):
-        raise ValueError(
-            f"{called[1]}() takes all rows for one series, so it cannot stand beside '|'. Add the "
-            "term to the data as a column, such as frame.groupby('unit').x.shift(1)."
-        )
-    return terms, tuple(dict.fromkeys(token.token for token in after[::2]))
+    return terms, tuple(dict.fromkeys(original(token.token) for token in after[::2]))
 
 
 def factors_of(terms: Iterable[Any]) -> list[Any]:
@@ -124,66 +138,64 @@ def columns_of(terms: Iterable[Any], columns: Collection[str], own: Any = ()) ->
     found: dict[str, bool] = {}
     for factor in factors_of(terms):
         if factor.eval_method.value == "lookup":
-            found[factor.expr] = True
+            found[original(factor.expr)] = True
             continue
-        for name, is_needed in _mentions(expanded(factor.expr, columns, own), columns):
+        for name, is_needed in _mentions(tree_of(factor.expr, columns, own), columns):
             if name not in own and (name in columns or not _is_known(name)):
                 found[name] = found.get(name, False) or is_needed
     return found
 
 
-def expanded(code: str, columns: Collection[str], own: Any) -> str:
-    """Return a term's code with its time-series calls written in columns, such as `y at t-1`."""
+def tree_of(code: str, columns: Collection[str], own: Any) -> ast.Expression:
+    """Return the tree of a term's code, with time-series calls as columns such as `y at t-1`."""
+    tree = _python(code)
     if not CALLED.search(code):
-        return code
-    tree, quoted = _python(code)
+        return tree
     own = own if isinstance(own, Mapping) else dict.fromkeys(own)
 
     def is_column(name: str) -> bool:
         return name in columns or not (name in own or _is_known(name))
 
     def remembers(name: str) -> bool:
-        return hasattr({**TRANSFORMS, **FUNCTIONS, **own}.get(name), "__is_stateful_transform__")
+        return formulaic_api.remembers({**TRANSFORMS, **FUNCTIONS, **own}.get(name))
 
-    code = ast.unparse(Expansion(quoted, is_column, own, remembers).visit(tree))
-    return re.sub(r"\b_quoted_\d+\b", lambda match: f"`{quoted[match[0]]}`", code)
+    expansion = Expansion(is_column, own, remembers, function_nodes)
+    return _python(ast.unparse(expansion.visit(tree)))  # so that no two calls share a node
 
 
 def _is_known(name: str) -> bool:
     return name in FUNCTIONS or name in TRANSFORMS or hasattr(builtins, name)
 
 
-def _python(code: str) -> tuple[ast.AST, dict[str, str]]:
-    """Return the tree of a term's code, and the name in backticks behind each stand-in."""
-    names: dict[str, str] = {}
-
-    def stand_in(match: re.Match[str]) -> str:
-        if match[1] is None:
-            return match[0]
-        names[key := f"_quoted_{len(names)}"] = match[1]
-        return key
-
-    return ast.parse(QUOTED.sub(stand_in, code).strip(), mode="eval"), names
+def _python(code: str) -> ast.Expression:
+    return ast.parse(with_aliases(code).strip(), mode="eval")
 
 
-def _mentions(code: str, columns: Collection[str]) -> Iterator[tuple[str, bool]]:
-    """Yield each variable in a term's code, and False where a method deals with its gaps."""
-    tree, quoted = _python(code)
+def function_nodes(tree: ast.AST) -> set[ast.AST]:
+    """Return the names in a tree that are no columns: functions, modules and local variables."""
     nodes = list(ast.walk(tree))
-    called = {node.func for node in nodes if isinstance(node, ast.Call)}
-    methods = {node.value: node.attr for node in nodes if isinstance(node, ast.Attribute)}
+    names = [node for node in nodes if isinstance(node, ast.Name)]
     local = {node.arg for node in nodes if isinstance(node, ast.arg)}
-    local |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
+    local |= {node.id for node in names if isinstance(node.ctx, ast.Store)}
+    owners = {node.value for node in nodes if isinstance(node, ast.Attribute)}
+    found: set[ast.AST] = {node.func for node in nodes if isinstance(node, ast.Call)}
+    return found | {n for n in names if n.id in local or (n in owners and n.id in MODULES)}
+
+
+def _mentions(tree: ast.AST, columns: Collection[str]) -> Iterator[tuple[str, bool]]:
+    """Yield each variable in a term's code, and False where a method deals with its gaps."""
+    nodes, not_columns = list(ast.walk(tree)), function_nodes(tree)
+    methods = {node.value: node.attr for node in nodes if isinstance(node, ast.Attribute)}
     for node in nodes:
         if isinstance(node, ast.Attribute) and (dotted := ast.unparse(node)) in columns:
             raise ValueError(
-                f"In the formula's term {code}, the dot is not read as part of a name. Put "
-                f"backticks around it: `{dotted}`."
+                f"In the formula's term {with_backticks(ast.unparse(tree))}, the dot is not read as "
+                f"part of a name. Put backticks around it: `{dotted}`."
             )
         if isinstance(node, ast.Call) and ast.unparse(node.func) == "Q" and node.args:
             yield str(getattr(node.args[0], "value", "")), True
-        elif isinstance(node, ast.Name) and node not in called and node.id not in local:
-            yield quoted.get(node.id, node.id), methods.get(node) not in FOR_GAPS
+        elif isinstance(node, ast.Name) and node not in not_columns:
+            yield original(node.id), methods.get(node) not in FOR_GAPS
 
 
 def _check_token(token: Token, own: Collection[str]) -> None:
@@ -197,7 +209,7 @@ def _check_token(token: Token, own: Collection[str]) -> None:
     for name in re.findall(r"(?<![\w.])([\w.]+)\(", code):
         if name in NOT_OFFERED and name not in own:
             raise ValueError(f"Formulas do not have {name}(). {NOT_OFFERED[name]}")
-    for node in ast.walk(_python(term)[0]):
+    for node in ast.walk(_python(term)):
         is_call = isinstance(node, ast.Call) and isinstance(node.func, ast.Name)
         is_call = is_call and not CALLED.match(ast.unparse(node))
         if is_call and (name := ast.unparse(node).split("(")[0]) not in own and not _is_known(name):
@@ -234,21 +246,14 @@ def _response_columns(formula: str, tokens: list[Token], columns: list[str]) -> 
             f"no arithmetic there. Write I({text.replace('^', '**')})."
         )
     if left and left[0].kind is Token.Kind.PYTHON:
-        return [name for name, _ in _mentions(left[0].token, columns)]
-    return [token.token for token in left]
-
-
-def _walk(node: Any) -> Iterator[Any]:
-    yield node
-    for argument in getattr(node, "args", ()):
-        yield from _walk(argument)
+        return [name for name, _ in _mentions(_python(left[0].token), columns)]
+    return [original(token.token) for token in left]
 
 
 def _text(node: Any) -> str:
     """Return a part of a formula as Python code."""
     if isinstance(node, Token):
-        is_odd = node.kind is Token.Kind.NAME and not node.token.isidentifier()
-        return f"`{node.token}`" if is_odd else node.token
+        return node.token
     parts = [_operand(argument) for argument in node.args]
     symbol = {"^": "**", ":": "*"}.get(node.operator.symbol, node.operator.symbol)
     return f" {symbol} ".join(parts) if len(parts) > 1 else symbol + "".join(parts)
@@ -265,6 +270,10 @@ def _multiplied(node: Any) -> list[Any]:
     return [node]
 
 
+def _is_dot(node: Any) -> bool:
+    return isinstance(node, ASTNode) and node.operator.symbol == "."
+
+
 def _has_number(node: Any) -> bool:
     """Return whether a part of a formula is a number, or a sum or difference with one."""
     if isinstance(node, Token):
@@ -272,14 +281,11 @@ def _has_number(node: Any) -> bool:
     return node.operator.symbol in ("+", "-") and any(map(_has_number, node.args))
 
 
-def _check_operator(node: ASTNode, context: dict[str, Any], columns: list[str]) -> None:
+def _check_operator(node: ASTNode, available: list[str], columns: list[str]) -> None:
     """Refuse an operator that changes nothing, since arithmetic must have been meant."""
-
-    def terms(part: Any) -> list[Any]:
-        found = part.to_terms(context=context)
-        return list(getattr(found, "root", found))
-
-    symbol, arithmetic = node.operator.symbol, f"For arithmetic, write I({_text(node)})."
+    symbol, terms = node.operator.symbol, partial(formulaic_api.terms_below, available=available)
+    is_product = symbol in ("**", "^", "*", ":", "/")
+    arithmetic = f"For arithmetic, write I({_text(node)})." if is_product else ""
     if symbol in ("**", "^"):
         base = terms(node.args[0])
         if len(base) == 1 or _has_number(node.args[0]) or len(_multiplied(node.args[0])) > 1:
@@ -287,16 +293,16 @@ def _check_operator(node: ASTNode, context: dict[str, Any], columns: list[str]) 
     if symbol in ("*", ":", "/"):
         operands = node.args if symbol == "/" else _multiplied(node)
         alone = [operand.token for operand in operands if isinstance(operand, Token)]
-        every = [part.token for part in _walk(node) if isinstance(part, Token)]
+        every = [part.token for part in walk(node) if isinstance(part, Token)]
         is_repeated = any(every.count(name) > 1 for name in alone)
         if is_repeated or (symbol != ":" and any(map(_has_number, operands))):
             raise ValueError(f"In a formula, {symbol} forms interactions of terms. {arithmetic}")
     if symbol == "-":
         present = terms(node.args[0]) if len(node.args) == 2 else []
-        has_dot = any(_text(part) == "." for part in _walk(node.args[0]))
+        has_dot = any(_is_dot(part) for part in walk(node.args[0]))
         for term in terms(node.args[-1]):
-            name = term.factors[0].expr if len(term.factors) == 1 else str(term)
-            if name == "1" or term in present or (has_dot and name in columns):
+            name = original(term.factors[0].expr) if len(term.factors) == 1 else str(term)
+            if str(term) == "1" or term in present or (has_dot and name in columns):
                 continue
             hint = suggest(name, columns) if has_dot else "For arithmetic, write I(a - b) or I(-b)."
             raise ValueError(

@@ -6,17 +6,23 @@ from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 from sklearn.utils.validation import column_or_1d
 
 from siqr_cvx.data.arrays import as_weights
+from siqr_cvx.data.clock import Clock
 from siqr_cvx.data.covariates import as_frame, as_matrix, columns_with_roles, used_part
 from siqr_cvx.data.dataset import NO_UNITS, Data
 from siqr_cvx.data.frames import as_numbers, as_pandas, row_labels
 from siqr_cvx.data.groups import Units, groupings, unit_columns
 from siqr_cvx.data.labels import in_row_order
 from siqr_cvx.data.missing import MISSING, Gaps, describe
-from siqr_cvx.data.series import COUNTS_ROWS, Clock
+from siqr_cvx.data.names import label
+from siqr_cvx.data.panels import warn_of_hidden_times
+from siqr_cvx.data.selectors import is_fitted_by_selector, require_same_columns, sort_terms
+from siqr_cvx.data.series import SHIFTED, TIMED
+from siqr_cvx.data.times import timeline_of
 from siqr_cvx.support.checks import check_choice
 from siqr_cvx.support.coefficients import default_names, position
 from siqr_cvx.support.types import Array, Matrix, Table
@@ -178,29 +184,45 @@ class _Formula:
 
     def __init__(self, estimator: Any, X: Any, given: Mapping[str, Any]):
         from siqr_cvx.data.functions import read_functions
-        from siqr_cvx.data.syntax import Parsed, factors_of, parse
+        from siqr_cvx.data.syntax import columns_of, parse
 
         frame, self.estimator = as_frame(X), estimator
         # A family with terms of its own says which plain formula makes their columns.
-        self.parsed = getattr(estimator, "design_formula", estimator.formula)
+        formula = getattr(estimator, "design_formula", estimator.formula)
         functions = estimator.functions_ = read_functions(estimator.functions)
-        if not isinstance(self.parsed, Parsed):
-            taken = columns_with_roles(frame, given) if "." in str(self.parsed) else []
-            self.parsed = parse(self.parsed, list(frame.columns), taken, functions)
+        taken = columns_with_roles(frame, given) if "." in str(formula) else []
+        taken += list(frame.columns[X.shape[1] :])  # the levels of the index
+        self.parsed = parse(formula, list(frame.columns), taken, functions)
         if not self.parsed.left and "y" not in given:
             raise ValueError("There is no response: pass y, or write the formula as 'y ~ a + b'.")
         if self.parsed.units and not getattr(estimator, "takes_fixed_effects", False):
-            name = type(estimator).__name__ if hasattr(estimator, "fit") else "The command line"
-            raise ValueError(NO_UNITS.format(name))
+            raise ValueError(NO_UNITS.format(type(estimator).__name__))
+        self.selected = list(frame.columns[: X.shape[1]]) if is_fitted_by_selector() else None
+        if self.selected:
+            sort_terms(self.parsed.right, self.selected)
         terms = [*self.parsed.left, *self.parsed.right]
-        labels, clock = row_labels(X), None
-        if any(COUNTS_ROWS.search(factor.expr) for factor in factors_of(terms)):
-            clock = estimator.clock_ = Clock.of(frame, labels)
-        self.frame, self.gaps = used_part(frame, terms, functions, False, labels, clock)
-        self.whole, self.units = frame, unit_columns(frame, self.parsed.units, self.gaps)
+        read = columns_of(terms, set(frame.columns), functions)
+        made = [name for name in read if name not in frame.columns]
+        self.groupings, clock = groupings(frame), None
+        if any(SHIFTED.fullmatch(name) or TIMED.fullmatch(name) for name in made):
+            clock = estimator.clock_ = Clock.of(frame, X.index)
+            self._check_times(X.index, [name for name in read if name in frame.columns])
+        self.frame, self.gaps = used_part(frame, terms, functions, False, X.index, clock)
+        self.units = unit_columns(frame, self.parsed.units, self.gaps)
         estimator.n_features_in_ = X.shape[1]
         if all(isinstance(name, str) for name in X.columns):
             estimator.feature_names_in_ = np.array(X.columns, dtype=object)
+
+    def _check_times(self, labels: pd.Index, used: list[str]) -> None:
+        """Object to time-series terms on rows that look like a panel, and do not say so."""
+        if timeline_of(labels) is not None:
+            return
+        if self.parsed.units:
+            raise ValueError(
+                "Beside '|', lag, diff and the other time-series terms need to know each row's "
+                f"unit and time. Pass as_panel(frame, unit={self.parsed.units[0]!r}, time=...)."
+            )
+        warn_of_hidden_times("Time-series terms take", self.groupings, used)
 
     def evaluate(self, rows: Array, y: Array | None) -> tuple[Matrix, Array, str | None]:
         """Return the design, the response and its name; keep what the terms have learnt."""
@@ -212,12 +234,15 @@ class _Formula:
         estimator.design_spec_ = right.model_spec
         estimator.response_spec_ = None if left is None else left.model_spec
         design, self.names, self.has_intercept = formulas.without_intercept(right)
+        if self.selected:
+            require_same_columns(self.names, self.selected)
         y = None if y is None else y[rows]
         response = y if left is None else formulas.as_response(left, y, frame, estimator.functions_)
         formulas.warn_of_lost_meaning(self.parsed, right.model_spec)
         for side in [right] if left is None else [left, right]:
             formulas.warn_of_other_rows(side.model_spec, frame, estimator.functions_)
-        return design.copy(order="K"), np.array(response), None if left is None else left.columns[0]
+        name = None if left is None else label(left.columns[0])
+        return design.copy(order="K"), np.array(response), name
 
     def described(self, data: Data) -> Data:
         """Return the data with their units, and with the columns that inference may ask for."""
@@ -226,4 +251,4 @@ class _Formula:
         read = columns_of(self.parsed.right, set(self.frame.columns), self.estimator.functions_)
         variables = self.frame[[name for name in self.frame.columns if name in read]].copy()
         units = Units.of(self.units.iloc[data.rows]) if self.parsed.units else None
-        return replace(data, units=units, variables=variables, groupings=groupings(self.whole))
+        return replace(data, units=units, variables=variables, groupings=self.groupings)

@@ -1,5 +1,6 @@
 """A fit's own variables, such as x in ``log(x) + x:z``, and how its design changes with each."""
 
+import re
 from functools import cached_property
 from typing import Any, Self
 
@@ -7,6 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from siqr_cvx.data.dataset import evenly_spaced
+from siqr_cvx.data.frames import as_floats, is_numeric, plain_column
+from siqr_cvx.data.names import label, original, with_aliases
 from siqr_cvx.data.new_rows import design_of, read_complete_variables
 from siqr_cvx.data.series import TIMED
 from siqr_cvx.support.coefficients import position
@@ -14,6 +18,8 @@ from siqr_cvx.support.matrices import dense
 from siqr_cvx.support.types import Array, Matrix, Table
 from siqr_cvx.support.warning import warn
 
+MAX_CODES = 20  # with more values, whole numbers are measurements
+N_PROBED = 200  # rows at which a variable is moved, to see if it is a code
 STEP = 1e-6  # of a value or its range: a central difference then keeps about ten digits
 JUMP = 100.0  # a term that moves this much further to one side than to the other jumps there
 ROUNDING = 1e-12  # of the range: a value this small stands for zero, unless all are positive
@@ -79,15 +85,44 @@ class Variables:
             return None
         spec = self.estimator.design_spec_
         for factor, (kind, state) in spec.encoder_state.items():
-            inner = factor.removeprefix("C(").split(",")[0].removesuffix(")").strip("` ")
-            if kind.value == "categorical" and name in (factor, inner):
+            inner = re.fullmatch(r"C\((\w+)(,.*)?\)", with_aliases(factor))
+            if kind.value == "categorical" and name == original(inner[1] if inner else factor):
                 levels, columns = list(state["categories"]), self.estimator.data_.names
-                return sorted(levels, key=lambda level: f"{factor}[T.{level}]" in columns)
+                return sorted(levels, key=lambda level: f"{label(factor)}[T.{level}]" in columns)
         known = self.estimator.data_.variables
         column = self.rows[name] if known is None else known[name].iloc[self.estimator.data_.rows]
         if column.dtype.kind == "b":
             return [False, True]
-        return None if column.dtype.kind in "iuf" else list(pd.factorize(column, sort=True)[1])
+        column, units = plain_column(column), self.estimator.data_.units
+        is_unit = units is not None and name in units.levels
+        if is_numeric(column) and not is_unit and not self._is_code(name, column):
+            return None
+        return list(pd.factorize(column, sort=True)[1])
+
+    def _is_code(self, name: str, column: pd.Series) -> bool:
+        """Return whether a few whole numbers only pick terms, as in ``I(k == 2)``: no slope exists."""
+        values = np.unique(as_floats(column))
+        if not 1 < len(values) <= MAX_CODES or (values % 1).any() or self._is_column(name):
+            return False
+        some = self.rows.iloc[evenly_spaced(len(self.rows), N_PROBED)]
+        for value in values[:-1]:
+            try:
+                first, second = (
+                    design_of(self.estimator, some.assign(**{name: value + move}))
+                    for move in (0.125, 0.375)
+                )
+            except ValueError:  # no such category
+                continue
+            if not np.array_equal(first, second):
+                return False
+        return True
+
+    def fixed_effects(self, name: str, levels: list[Any]) -> Array:
+        """Return the fixed effect of each level of a variable; zeros unless it follows the bar."""
+        units = self.estimator.data_.units
+        if units is None or name not in units.levels:
+            return np.zeros(len(levels))
+        return self.estimator.effects_[name].reindex(levels, fill_value=0.0).to_numpy()
 
     def design_with(self, name: str, values: Any) -> Matrix:
         """Return the design matrix with other values of one variable."""
@@ -149,7 +184,8 @@ class Variables:
         """Return whether a variable is one column of the design, and in no other."""
         if not self.has_formula:
             return True
-        terms = [str(term) for term in self.estimator.design_spec_.terms if name in str(term)]
+        terms = [label(str(term)) for term in self.estimator.design_spec_.terms]
+        terms = [term for term in terms if name in term]
         return terms == [name] and name in self.estimator.data_.names
 
     def _move(self, name: str, x: Array, n_steps: float) -> tuple[Array, Array]:

@@ -69,7 +69,11 @@ def plot_effect(
     design = rows.typical(len(grid), chosen).design_with(variable, grid)
     curves: dict[float, Any] = {}
     for each in models:
-        curves |= _curves(each, design, se, level, options)
+        shifts = 0.0 if levels is None else Variables.of(each).fixed_effects(variable, levels)
+        if np.any(shifts) and se is not None:
+            warn(f"There is no band: the fixed effects of {variable!r} have no errors.")
+        found = _curves(each, design, None if np.any(shifts) else se, level, options)
+        curves |= {tau: table.assign(coef=table.coef + shifts) for tau, table in found.items()}
 
     ax, data = new_axes(ax), models[0].data_
     places = np.asarray(grid) if levels is None else np.arange(len(levels))

@@ -1,11 +1,25 @@
 """How kernels are compiled, and the line search that they share."""
 
+import pickle
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numba
+from numba.core.caching import FunctionCache
 
 from siqr_cvx.support.types import Array
+
+
+class _MendingCache(FunctionCache):
+    """Compiles again where a file of the cache is empty or cut short, as after a full disk."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except (EOFError, pickle.UnpicklingError):
+            self.flush()
+            return None
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -13,10 +27,10 @@ def kernel(function: Callable[..., Any]) -> Any:
     # Reordering sums lets loops vectorise. NaN and infinity keep their meaning.
     fastmath = {"reassoc", "contract", "arcp", "nsz"}
     options = {"nogil": True, "error_model": "numpy", "fastmath": fastmath}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # numba found no folder; each process then compiles for itself
-        return numba.njit(**options)(function)
+    compiled = numba.njit(**options)(function)
+    with suppress(RuntimeError):  # numba found no folder; each process then compiles for itself
+        compiled._cache = _MendingCache(function)  # noqa: SLF001 (what cache=True would set)
+    return compiled
 
 
 @kernel

@@ -1,6 +1,8 @@
 """One model at several quantiles: ordered predictions and prediction intervals."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from copy import deepcopy
 from functools import partial
 from itertools import chain
 from typing import Any, Self, Unpack
@@ -10,7 +12,9 @@ import numpy as np
 import pandas as pd
 from sklearn import get_config
 from sklearn.base import BaseEstimator, MetaEstimatorMixin
+from sklearn.exceptions import UnsetMetadataPassedError
 from sklearn.utils import get_tags
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 from sklearn.utils.validation import check_is_fitted
 
 from siqr_cvx.data.arrays import as_vector
@@ -23,6 +27,7 @@ from siqr_cvx.estimators.base import QuantileRegressor, mean_score
 from siqr_cvx.estimators.neighbours import fit_each_tau
 from siqr_cvx.estimators.sealing import all_or_nothing
 from siqr_cvx.fitting.fitted import one_fit
+from siqr_cvx.losses import Check, Expectile, Smoothed, as_loss
 from siqr_cvx.statistics.average import fitted_estimator
 from siqr_cvx.statistics.curve import has_free_link
 from siqr_cvx.statistics.kernel_density import adaptive_density, step_cdf
@@ -124,11 +129,13 @@ class MultiQuantile(MetaEstimatorMixin, BaseEstimator):
         # A pipeline's earlier steps may lose the labels of X.
         y = in_row_order("y", y, row_labels(X))
         fit_params = {k: in_row_order(k, v, row_labels(X)) for k, v in fit_params.items()}
-        if last is not self.estimator and not get_config()["enable_metadata_routing"]:
+        if get_config()["enable_metadata_routing"]:
+            fit_params = self._routed(fit_params)
+        elif last is not self.estimator:
             step = self.estimator.steps[-1][0]
             fit_params = {k if "__" in k else f"{step}__{k}": v for k, v in fit_params.items()}
-        taus = self.taus_.tolist()
-        fits = fit_each_tau(self.estimator, taus, (X, y, fit_params), self.n_jobs)
+        taus, estimator = self.taus_.tolist(), _with_listed_splits(self.estimator)
+        fits = fit_each_tau(estimator, taus, (X, y, fit_params), self.n_jobs)
         models, caught, solves = zip(*fits, strict=True)
         for entry in chain.from_iterable(solves):
             record(*entry)
@@ -136,6 +143,13 @@ class MultiQuantile(MetaEstimatorMixin, BaseEstimator):
         for (category, message), where in gather_by_tau(taus, caught).items():
             warn(where + message, category)
         return self
+
+    def _routed(self, fit_params: dict[str, Any]) -> dict[str, Any]:
+        """Return the keywords by the names that the estimator requests; if it does not, as they are."""
+        if isinstance(self.get_metadata_routing(), MetadataRouter):
+            with suppress(TypeError, UnsetMetadataPassedError):
+                return process_routing(self, "fit", **fit_params).estimator.fit
+        return fit_params
 
     def predict(self, X: Table) -> Array:
         """Return the fitted quantiles, rows by taus.
@@ -212,6 +226,7 @@ class MultiQuantile(MetaEstimatorMixin, BaseEstimator):
         return self._by_row(X, values, partial(adaptive_density, bandwidth=bandwidth))
 
     def _by_row(self, X: Table, values: Any, function: Callable[..., Array]) -> Array:
+        self._require_quantiles("A distribution")
         quantiles, taus = self.predict(X), np.sort(self.taus_)
         values = as_vector("values", np.ravel(values))
         masses = np.diff((taus[1:] + taus[:-1]) / 2, prepend=0.0, append=1.0)
@@ -224,6 +239,22 @@ class MultiQuantile(MetaEstimatorMixin, BaseEstimator):
         for row in np.flatnonzero(~np.isnan(quantiles).any(axis=1)):
             found[row] = function(quantiles[row, np.argsort(self.taus_)], masses, values)
         return found
+
+    def _require_quantiles(self, what: str) -> None:
+        """Refuse to read fits as quantiles, if their loss has another target, as expectiles do."""
+        model = final_step(self._fits[0])
+        loss = as_loss(getattr(model, "arguments_", {}).get("loss"))
+        if isinstance(loss, Expectile):
+            raise ValueError(
+                f"{what} needs quantiles, and fits under loss={loss!r} are expectiles: the share of "
+                "rows below one is not its tau. Fit with loss=None, or for an interval "
+                "call calibrate() first."
+            )
+        if not isinstance(loss, Check | Smoothed):
+            warn(
+                f"{what} needs quantiles, and fits under loss={loss!r} may differ from them. Fit "
+                "with loss=None, or for an interval call calibrate() first."
+            )
 
     def calibrate(self, X: Table, y: ArrayLike | None = None) -> Self:
         """Keep the errors on rows that `fit` has not seen, to calibrate `prediction_interval`.
@@ -264,6 +295,8 @@ class MultiQuantile(MetaEstimatorMixin, BaseEstimator):
         """
         check_is_fitted(self)
         taus, is_calibrated = self.taus_, hasattr(self, "calibration_")
+        if not is_calibrated:
+            self._require_quantiles("An interval without calibrate()")
         if level is None and len(taus) == 1:
             raise ValueError("An interval needs two taus, or else calibrate() and a level.")
         if level is None:
@@ -433,6 +466,21 @@ class MultiQuantile(MetaEstimatorMixin, BaseEstimator):
         check_is_fitted(self)
         return self.estimators_
 
+    def get_metadata_routing(self) -> MetadataRouter:
+        """Return scikit-learn's routing: `fit` and `score` take what the estimator requests.
+
+        Returns
+        -------
+        MetadataRouter
+        """
+        if hasattr(self, "_metadata_request"):  # set_fit_request was called on this object itself
+            return super().get_metadata_routing()
+        mapping = (
+            MethodMapping().add(caller="fit", callee="fit").add(caller="score", callee="score")
+        )
+        router = MetadataRouter(owner=type(self).__name__)
+        return router.add(estimator=self.estimator, method_mapping=mapping)
+
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "estimators_")
 
@@ -441,6 +489,14 @@ class MultiQuantile(MetaEstimatorMixin, BaseEstimator):
         tags.target_tags.required = True
         tags.input_tags.sparse = get_tags(self.estimator).input_tags.sparse
         return tags
+
+
+def _with_listed_splits(estimator: Any) -> Any:
+    """Return the estimator, with any generator of splits as a list that serves every tau."""
+    if not isinstance(getattr(final_step(estimator), "cv", None), Iterator):
+        return estimator
+    splits = final_step(estimator).cv
+    return deepcopy(estimator, {id(splits): list(splits)})
 
 
 def _has_free_sign(model: QuantileRegressor) -> bool:

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 from sklearn.model_selection import GroupKFold
 
+from siqr_cvx.data.covariates import as_frame
 from siqr_cvx.data.dataset import Data
-from siqr_cvx.data.frames import as_pandas
+from siqr_cvx.data.frames import as_labels, as_pandas
 from siqr_cvx.data.labels import in_row_order
 from siqr_cvx.support.checks import check_choice, check_count
 from siqr_cvx.support.coefficients import position
@@ -102,11 +103,11 @@ def _read_groups(groups: Any, data: Data, X: Any) -> Any:
     if groups is None:
         return None
     if isinstance(groups, str):
-        frame = as_pandas(X)
-        groups = frame.iloc[
-            :, position(groups, [str(name) for name in getattr(frame, "columns", [])])
-        ]
-    labels = np.asarray(in_row_order("groups", groups, data.labels))
+        frame = as_frame(X)
+        groups = frame.iloc[:, position(groups, list(frame.columns))]
+    else:
+        groups = as_pandas(in_row_order("groups", groups, data.labels))
+    labels = np.asarray(as_labels("groups", groups) if np.ndim(groups) == 1 else groups)
     if labels.shape != (data.n_given,):
         raise ValueError(
             f"groups needs one label per row, {data.n_given}; got shape {labels.shape}."

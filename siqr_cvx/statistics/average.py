@@ -24,6 +24,10 @@ from siqr_cvx.support.types import Array, Estimator, Table
 
 TITLE = "Average marginal effects"
 DIFFERENCES = "The effect of a category's level is the difference from its first level."
+FIXED = (
+    "The effects of a variable that follows the bar include its fixed effects, which have no "
+    "errors. For those, write it as C(name) before the bar."
+)
 SHRUNKEN = "The intervals show how the penalised effects vary; they do not correct the shrinkage."
 
 
@@ -81,7 +85,10 @@ def _average(
     values = np.average(effects.of_estimator(model), 0, weights)
     estimates = pd.Series(values.ravel(), effects.labels(model.taus_ if values.ndim > 1 else None))
     statistic = partial(effects.average, weights)
-    summary = derived(model, estimates, statistic, effects.of_slopes(weights), se, level, options)
+    slopes = effects.of_slopes(weights)
+    slopes[effects.labels().isin(effects.of_fixed_effects)] = np.nan
+    summary = derived(model, estimates, statistic, slopes, se, level, options)
+    summary.notes += [FIXED] * bool(effects.of_fixed_effects)
     summary.notes += [DIFFERENCES] * bool(effects.contrasts)
     return summary
 

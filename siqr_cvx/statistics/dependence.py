@@ -6,9 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from siqr_cvx.data.clock import warn_of_row_labels
 from siqr_cvx.data.dataset import Data
+from siqr_cvx.data.frames import as_labels
 from siqr_cvx.data.labels import for_fitted_rows
-from siqr_cvx.data.series import warn_of_disorder, warn_of_panel
+from siqr_cvx.data.panels import is_grouped, warn_of_hidden_times
+from siqr_cvx.data.times import Spacing, timeline_of
 from siqr_cvx.statistics.sandwich import Sandwich
 from siqr_cvx.support.checks import check_count
 from siqr_cvx.support.matrices import dense, dummies
@@ -37,7 +40,9 @@ def allow_for(se: str, sandwich: Sandwich, data: Data, options: Mapping[str, Any
         count = int(telling.max()) + 1
         return Dependent(sandwich.clustered(numbers), count - 1, f"sandwich of {count:,} clusters")
     span, df = serial_span(data, "lags", options.get("lags"), 0)
-    return Dependent(sandwich.serial(times_of(data), span), df, f"Newey-West, {span - 1} lags")
+    times = times_of(data)
+    name = "Driscoll-Kraay" if np.bincount(times).max() > 1 else "Newey-West"
+    return Dependent(sandwich.serial(times, span), df, f"{name}, {span - 1} lags")
 
 
 def as_bootstrap(se: str, options: Mapping[str, Any]) -> dict[str, Any]:
@@ -57,7 +62,7 @@ def cluster_numbers(clusters: Any, data: Data) -> Array:
     labels = _column(clusters, data) if is_name else for_fitted_rows("clusters", clusters, data)
     if labels.shape[1:] not in ((), (1,)):
         raise ValueError(f"clusters needs one label per row; got {labels.shape[1]} columns.")
-    numbers = pd.factorize(labels.ravel())[0]
+    numbers = pd.factorize(as_labels("clusters", labels.ravel()))[0]
     if count := np.count_nonzero(numbers < 0):
         raise ValueError(
             f"clusters{f'={clusters!r}' * is_name} has missing labels in {count} of the fitted rows. "
@@ -65,8 +70,11 @@ def cluster_numbers(clusters: Any, data: Data) -> Array:
         )
     if numbers.max() < 1:
         raise ValueError("clusters needs at least two different labels.")
-    if data.n_used_up:
-        warn_of_panel("their clusters", numbers, data.labels)
+    if data.n_used_up and timeline_of(data.labels) is None and is_grouped("", numbers):
+        warn(
+            "The rows are grouped by their clusters, but lag and diff took them for one series. For "
+            "a panel, fit on as_panel(frame, unit=..., time=...)."
+        )
     return numbers
 
 
@@ -141,33 +149,44 @@ def confined(data: Data, clusters: Any) -> tuple[list[str], list[str]]:
 
 
 def times_of(data: Data) -> Array:
-    """Return each row's place in time: its position among those given, from the first one fitted."""
-    labels = data.labels
-    if isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex) and not (
-        labels.is_monotonic_increasing or labels.is_monotonic_decreasing
-    ):
+    """Return each fitted row's period, from 0: by the index, or else by the order of the rows."""
+    if timeline_of(data.labels) is None:
+        if data.labels is not None and not data.labels.is_monotonic_decreasing:
+            warn_of_row_labels("Serial errors take", data.labels, minds_gaps=False)
+        used = [*(data.units.levels if data.units else ())]
+        used += [] if data.variables is None else list(data.variables.columns)
+        warn_of_hidden_times("Serial errors take", data.groupings or {}, used, may_reverse=True)
+    return _periods(data)
+
+
+def _periods(data: Data) -> Array:
+    if (timeline := timeline_of(data.labels)) is None:
+        return data.rows - data.rows.min()
+    periods = Spacing.of(timeline.times).count(timeline.times)[data.rows]
+    if count := np.count_nonzero(np.isnan(periods)):
         raise ValueError(
-            "Serial errors take the rows to be in order of time, but their dates are not. "
-            "Fit on frame.sort_index()."
+            f"Serial errors need each row's time, but the index lacks it in {count} of the fitted "
+            "rows. Drop those before the fit."
         )
-    if labels is not None and not labels.is_monotonic_decreasing:
-        warn_of_disorder("Serial errors take", labels)
-    return data.rows - data.rows.min()
+    distinct, places = np.unique(periods.round().astype(int), return_inverse=True)
+    gaps = np.diff(distinct).clip(max=len(distinct))  # longer than any lag, and no waste of memory
+    return np.append(0, np.cumsum(gaps))[places]
 
 
 def serial_span(data: Data, name: str, value: int | None, least: int) -> tuple[int, float]:
-    """Return how many consecutive rows may depend on each other, and Student's df for that.
+    """Return how many consecutive periods may depend on each other, and Student's df for that.
 
     `value` is the option `name`, which is `least` for independent rows. The default, 1.3 times the
-    root of the number of rows, is the rule of Lazarus, Lewis, Stock and Watson (2018). It trades
-    the variance of the errors, for which the t law allows, against their bias, for which none does.
+    root of the number of periods, is the rule of Lazarus, Lewis, Stock and Watson (2018). It
+    trades the variance of the errors, for which the t law allows, against their bias, for
+    which none does.
     """
-    count = int(np.ptp(data.rows)) + 1
+    count = int(_periods(data).max()) + 1
     longest = max(count // 2, 1)
     if value is None:
         span = min(round(1.3 * np.sqrt(count)), longest)
     elif (span := check_count(name, value, least) + 1 - least) > longest:
         raise ValueError(
-            f"{name} can be at most {longest - 1 + least} for {count} rows; got {value}."
+            f"{name} can be at most {longest - 1 + least} for {count} periods; got {value}."
         )
     return span, min(1.5 * count / span, count - 1)

@@ -34,13 +34,15 @@ class Effects:
     """The changes of the design at some rows whose effects are wanted, of one fit or of many.
 
     A number has a `direction`, the derivative of the design in it. Each later level of a category
-    has a `contrast`: what takes the design to that level, and what takes it to the first.
+    has a `contrast`: what takes the design to that level, and what takes it to the first. A level
+    that has a fixed effect adds the difference of those, which `of_fixed_effects` holds.
     """
 
     def __init__(self, variables: Variables, categories: bool = True) -> None:
         self.design, self.probes = variables.design, _probes(variables.estimator.data_.X)
         self.directions: dict[str, sparse.csr_array] = {}
         self.contrasts: dict[str, tuple[sparse.csr_array, sparse.csr_array]] = {}
+        self.of_fixed_effects: dict[str, float] = {}
         for name in variables.names:
             if (levels := variables.levels(name)) is None:
                 self.directions[name] = variables.direction(name)
@@ -49,8 +51,11 @@ class Effects:
                     sparse.csr_array(variables.design_with(name, level) - self.design)
                     for level in levels
                 )
-                for level, move in zip(levels[1:], moves, strict=True):
+                base, *own = variables.fixed_effects(name, levels)
+                for level, move, effect in zip(levels[1:], moves, own, strict=True):
                     self.contrasts[f"{name}[T.{level}]"] = move, first
+                    if effect or base:
+                        self.of_fixed_effects[f"{name}[T.{level}]"] = effect - base
 
     def labels(self, taus: Array | None = None) -> pd.Index:
         """Return the names of the effects; for a model of several quantiles, under each tau."""
@@ -73,6 +78,7 @@ class Effects:
         """Return `at_rows` for a fitted estimator, and warn where its fit moves in jumps alone."""
         predict = estimator.predict_design
         values = self.at_rows(predict, estimator.solution_)
+        values += np.array([self.of_fixed_effects.get(name, 0.0) for name in self.labels()])
         if is_linear(predict, estimator.solution_, self.probes):
             return values
         for k, (name, direction) in enumerate(self.directions.items()):

@@ -12,6 +12,7 @@ from scipy import sparse
 from sklearn.base import clone
 from sklearn.utils import _safe_indexing
 
+from siqr_cvx.data.covariates import as_frame
 from siqr_cvx.data.dataset import Data
 from siqr_cvx.data.frames import as_pandas, row_labels
 from siqr_cvx.data.groups import groupings
@@ -68,7 +69,7 @@ class FitCall:
         weights = np.broadcast_to(1.0 if weights is None else np.asarray(weights, float), count)
         rows = np.flatnonzero(weights > 0)
         data = Data(None, np.zeros(len(rows)), weights[rows], [], "", rows, count)
-        columns = groupings(X) if isinstance(X, pd.DataFrame) else None
+        columns = groupings(as_frame(X)) if isinstance(X, pd.DataFrame) else None
         return replace(data, labels=row_labels(X), groupings=columns)
 
     def refit(self, estimator: Any, rows: Array, weights: Array, y: Array | None = None) -> Any:

@@ -2,9 +2,11 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Iterable
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from siqr_cvx.support.types import Array
 from siqr_cvx.tables.cells import (
@@ -21,6 +23,9 @@ from siqr_cvx.tables.cells import (
 from siqr_cvx.tables.layout import JOINT
 
 MARKS = ".,"
+MAX_WHOLE = 2**53  # up to here, a float holds every whole number
+# Digits, perhaps in groups, with a zero fraction, or kept as text by a spreadsheet.
+WHOLE = re.compile(r"""(?:'|=")?\+?(-?\d+|-?\d{1,3}(?:[.,' ]\d{3}){5,})(?:[.,]0{1,2})?"?""")
 NOT_PLAIN = re.compile(r"[^\d\x00.,eE+\-NA]", re.ASCII)
 # A mark that cannot be a thousands separator: not three digits after it, or no group before it.
 DECISIVE = re.compile(r"[.,](?:(?!\d{3}(?:\x00|$))|(?<=\d{4}.)|(?<!\d.)|(?<=0.)(?<!\d0.))")
@@ -57,6 +62,26 @@ def _plain_readings(column: str, missing: Collection[str]) -> dict[str, Array]:
         return dict.fromkeys(marks or MARKS, np.array(cells, dtype=float))
     except ValueError:
         return {}
+
+
+def with_all_digits(values: Array, cells: Callable[[], Iterable[Any]]) -> Any:
+    """Return a column's floats; or its integers, if floats would round some, as of long ids."""
+    if not (np.abs(values) >= MAX_WHOLE).any():
+        return values
+    integers: list[int | None] = []
+    for value, cell in zip(values, cells(), strict=True):
+        if np.isnan(value):
+            integers.append(None)
+        elif whole := WHOLE.fullmatch(clean(str(cell))):
+            integers.append(int(re.sub(r"[^-\d]", "", whole[1])))
+        else:
+            return values
+    given = [number for number in integers if number is not None]
+    if all(number == float(number) for number in given):
+        return values
+    if max(map(abs, given)) >= 2**63:
+        return np.array([np.nan if number is None else number for number in integers], object)
+    return np.array(given) if len(given) == len(values) else pd.array(integers, "Int64")
 
 
 def is_missing(cell: str, missing: Collection[str]) -> bool:

@@ -26,7 +26,7 @@ from siqr_cvx.tables.cells import (
 from siqr_cvx.tables.delimited import split_text
 from siqr_cvx.tables.layout import JOINT, Layout, arrange
 from siqr_cvx.tables.names import require_name
-from siqr_cvx.tables.numbers import check_text, check_units, readings
+from siqr_cvx.tables.numbers import check_text, check_units, readings, with_all_digits
 from siqr_cvx.tables.source import decode, read_bytes
 from siqr_cvx.tables.typed import is_typed, read_typed
 from siqr_cvx.tables.workbook import is_workbook, read_sheet
@@ -83,6 +83,7 @@ def read_table(
     -------
     DataFrame
         Columns of floats or of text, with NaN where a value is missing. Row names are the index.
+        Whole numbers too long for floats, such as ids, are integers.
         Value labels and Parquet's categories give categorical columns, in the file's order.
 
     Raises
@@ -207,8 +208,12 @@ class RawTable:
     def _values(self, name: str) -> Array:
         if name in self.layout.doubts:
             warn(self.layout.doubts[name])
-        if name in self.layout.values:
-            return self.layout.values[name]
+        values = self.layout.values[name] if name in self.layout.values else self._converted(name)
+        if values.dtype.kind != "f":
+            return values
+        return with_all_digits(values, lambda: self.layout.columns[name].split(JOINT))
+
+    def _converted(self, name: str) -> Array:
         column = self.layout.columns[name]
         found = readings(column, self.missing)
         found = {mark: found[mark] for mark in found if self.decimal in (None, mark)}

@@ -54,7 +54,7 @@ def read_typed(data: bytes, missing: Collection[str], codes: Collection[str]) ->
     values, doubts = {}, {}
     for name, column in columns.items():
         known = labels.get(name) or {}
-        columns[name] = column = column.mask(_is_marked(column, known, missing))
+        columns[name] = column = _without(column, _is_marked(column, known, missing))
         used = {code: known[code] for code in sorted(known) if (column == code).any()}
         if used and name not in unlabelled:
             if len(used) == column.nunique():
@@ -88,6 +88,10 @@ def _parquet(data: bytes) -> tuple[pd.DataFrame, Labels]:
 def _stata(data: bytes) -> tuple[pd.DataFrame, Labels]:
     """Read the codes, and then their labels: pandas shows which go together in no other way."""
     frame = pd.read_stata(io.BytesIO(data), convert_categoricals=False)
+    undated = pd.read_stata(io.BytesIO(data), convert_categoricals=False, convert_dates=False)
+    for name, dates in frame.select_dtypes("datetime").items():
+        if (dates.dt.year == undated[name])[dates.notna()].all():  # a year, shown as a date
+            frame[name] = undated[name]
     labels: dict[str, Mapping[Any, str] | None] = {}
     shown = None
     while shown is None:
@@ -102,6 +106,12 @@ def _stata(data: bytes) -> tuple[pd.DataFrame, Labels]:
         pairs = dict(zip(frame[name], column, strict=True))
         labels[name] = {code: label for code, label in pairs.items() if isinstance(label, str)}
     return frame, labels
+
+
+def _without(column: pd.Series, is_missing: Any) -> pd.Series:
+    """Return a column with gaps in some rows. Integers of 64 bits keep their digits."""
+    is_long = column.dtype in (np.int64, np.uint64) and is_missing.any()
+    return (column.astype(object) if is_long else column).mask(is_missing)
 
 
 def _is_marked(column: pd.Series, labels: Mapping[Any, str], missing: Collection[str]) -> Any:

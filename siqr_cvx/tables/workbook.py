@@ -27,7 +27,11 @@ def read_sheet(data: bytes, sheet: str | int | None) -> list[Row]:
                     "This is a zip archive, but not an .xlsx workbook. Unpack it, or save the "
                     "table as .csv or .xlsx."
                 )
+            sheets = [name for name in archive.namelist() if "worksheets/" in name]
+            has_merged = any(b"mergeCell " in archive.read(name) for name in sheets)
         title, others, rows = _read(data, sheet)
+        if has_merged:
+            _spread_merged(data, title, rows)
     except (TableError, MemoryError):
         raise
     except Exception as error:  # openpyxl passes on whatever its zip and XML parsers raise
@@ -56,6 +60,25 @@ def _read(data: bytes, sheet: str | int | None) -> tuple[str, list[str], list[li
         for row, values in zip(rows, saved, strict=True):
             row[: len(values)] = [value or cell for cell, value in zip(row, values, strict=False)]
     return title, others, rows
+
+
+def _spread_merged(data: bytes, title: str, rows: list[list[str]]) -> None:
+    """Give a cell that is merged over several rows of data to each; warn of one over columns."""
+    from openpyxl import load_workbook
+
+    for area in load_workbook(io.BytesIO(data))[title].merged_cells.ranges:
+        covered, column = rows[area.min_row - 1 : area.max_row], area.min_col - 1
+        if not covered or column >= len(covered[0]):
+            continue
+        in_data = [row for row in covered if any(map(is_number, row[:column] + row[column + 1 :]))]
+        if area.max_col > area.min_col and in_data:
+            warn(
+                f"The cells {area.coord} are merged across columns. The first column gets their "
+                "value, and the others none."
+            )
+        for row in in_data:
+            row += [""] * (column + 1 - len(row))
+            row[column] = covered[0][column]
 
 
 def _has_data(page: Any) -> bool:

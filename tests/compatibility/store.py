@@ -23,7 +23,21 @@ def sample(seed):
     frame = pd.DataFrame(rng.uniform(-2, 2, (60, 3)), columns=["a", "b", "c"])
     index = frame.to_numpy() @ [0.8, -0.36, 0.48]
     frame["y"] = 10 + index + np.sin(1.5 * index) / 2 + 0.3 * rng.normal(size=60)
+    frame["2 b"] = 2 * frame.b
+    frame.index = pd.period_range("2000Q2", periods=60, freq="Q") + 60 * seed
     return frame.assign(g=np.resize(["u", "v", "w"], 60), seen=np.arange(60) % 7 > 0)
+
+
+def since_0_2():
+    linear, curved = siqr.LinearQuantileRegressor, siqr.AdditiveIndexQuantileRegressor
+    return {
+        "additive index": curved(formula="y ~ index(a, b) + s(c) + g"),
+        "chosen terms": curved(formula="y ~ a + b + c"),
+        "fixed effects": linear(0.33, formula="y ~ a + b | g"),
+        "Huber": linear(formula="y ~ a + b", loss=siqr.losses.Huber(0.3), penalty="lasso"),
+        "standardised": linear(formula="y ~ a + b", penalty="ridge", alpha=0.1, standardize=True),
+        "time series": linear(formula="y ~ scale(lag(a)) + scale(`2 b`) + trend() + season()"),
+    }
 
 
 def fits(frame, function):
@@ -55,6 +69,8 @@ def fits(frame, function):
     censored = siqr.CensoredQuantileRegressor(**plain, n_steps=20)
     found["censored"] = censored.fit(frame, event="seen"), list(frame)
     weighted = siqr.LinearQuantileRegressor().fit(frame[["a", "b"]], frame.y, 1 + frame.c**2)
+    if hasattr(siqr, "AdditiveIndexQuantileRegressor"):
+        found |= {name: (model.fit(frame), list(frame)) for name, model in since_0_2().items()}
     return found | {"weighted, without a formula": (weighted, ["a", "b"])}
 
 

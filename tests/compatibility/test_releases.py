@@ -24,7 +24,7 @@ from sklearn.base import clone
 from siqr_cvx.cli import main
 from siqr_cvx.cli.parser import build
 
-RELEASES = ["b001c11"]
+RELEASES = ["b001c11", "da4c0e3"]
 HERE = Path(__file__).parent
 ROOT = HERE.parent.parent
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
@@ -101,9 +101,10 @@ def test_pickles_open_whole(release, store):
 
 def test_the_same_calls_give_the_same_fits(release, store):
     stored, new = pickle.loads((release / "fits.pickle").read_bytes()), store.sample(1)
-    for name, (model, columns) in store.fits(store.sample(0), store.bent).items():
-        found = model.predict(new[columns])
-        np.testing.assert_allclose(found, stored[name]["predictions"], 1e-4, err_msg=name)
+    today = store.fits(store.sample(0), store.bent)
+    for name, old in stored.items():
+        found = today[name][0].predict(new[old["columns"]])
+        np.testing.assert_allclose(found, old["predictions"], 1e-4, err_msg=name)
 
 
 def test_stored_json_verifies_and_keeps_its_keys(release, store, tmp_path):

@@ -44,7 +44,6 @@ def test_splines_predict_beyond_the_data(frame):
 @pytest.mark.parametrize(
     ("formula", "columns", "message"),
     [
-        ("y ~ Intercept", {"Intercept": np.arange(63)}, "Rename"),
         ("y ~ day", {"day": pd.date_range("2020-01-01", periods=63)}, "'day' is not numeric"),
         ("y ~ log(a.b)", {"a.b": np.arange(1, 64)}, "formula"),
         ("y ~ log(b.c)", {"b.c": np.arange(1, 64)}, "backticks"),

@@ -101,8 +101,8 @@ def test_rows_that_cannot_be_placed_in_time():
         fit("y ~ trend() + x", numbered[:150]).predict(numbered[150:].reset_index(drop=True))
     with pytest.raises(ValueError, match="cannot place the row labelled"):
         fit("y ~ trend()").predict(numbered[:5])
-    with pytest.raises(ValueError, match="sort_index"):
-        fit("y ~ lag(y)", UK[::-1])
+    with pytest.raises(ValueError, match="one row for each time, but 1969-01 occurs again"):
+        fit("y ~ lag(y)", pd.concat([UK, UK[:1]]))
     with pytest.warns(FitWarning, match="jump after 6"):
         fit("y ~ lag(y)", numbered.drop(7))
 
@@ -131,10 +131,11 @@ def test_a_function_of_the_users_own_keeps_its_name():
     np.testing.assert_allclose(model.data_.X[:, 0], np.sqrt(UK.x))
 
 
-def test_a_gap_in_dates_is_warned_of_but_uneven_months_are_not():
+def test_a_gap_in_dates_keeps_the_seasons_and_uneven_months_are_none():
     months = pd.date_range("1969", periods=len(UK), freq="MS")
-    with pytest.warns(FitWarning, match="jump after 1973-02"):
-        fit("y ~ season(12)", UK.set_axis(months).drop(months[50:55]))
+    holed = UK.set_axis(months).drop(months[50:55])
+    dummies = pd.get_dummies(holed.index.month, drop_first=True)
+    np.testing.assert_array_equal(fit("y ~ season(12)", holed).data_.X, dummies)
     expected = fit("y ~ lag(y)").coef_
     for dates in (months + pd.Timedelta(days=14), pd.bdate_range("1969", periods=len(UK))):
         np.testing.assert_array_equal(fit("y ~ lag(y)", UK.set_axis(list(dates))).coef_, expected)
@@ -149,9 +150,8 @@ def test_lags_that_cross_the_units_of_a_panel_are_warned_of():
     assert fit("y ~ lag(y) + C(unit)", stacked).data_.n_used_up == 1  # its dates show one series
 
 
-@pytest.mark.parametrize("labels", [np.arange(192), UK.index.astype(str)], ids=["numbers", "text"])
-def test_rows_out_of_order_are_warned_of(labels):
-    backwards = UK.set_axis(labels)[::-1]
+def test_row_numbers_out_of_order_are_warned_of():
+    backwards = UK.reset_index(drop=True)[::-1]
     with pytest.warns(FitWarning, match="out of order") as caught:
         fit("y ~ lag(y)", backwards)
     assert caught[0].filename == __file__

@@ -2,16 +2,18 @@
 
 import re
 from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
-from formulaic import Formula
 from formulaic.errors import FormulaicError
-from formulaic.parser.algos import tokenize
 
-from siqr_cvx.data.syntax import QUOTED
+from siqr_cvx.data.formulaic_api import parse_terms, tokenize
+from siqr_cvx.data.names import with_backticks
+from siqr_cvx.data.syntax import QUOTED, aliased
 
 CALL = re.compile(r"(index|s)\((.*)\)", re.DOTALL)
+DOT_LESS = re.compile(r"\.\s*-(.*)", re.DOTALL)
 KEYWORD = re.compile(r"(\w+)\s*=(?!=)(.*)", re.DOTALL)
 
 
@@ -22,6 +24,17 @@ class Call(NamedTuple):
     function: str
     arguments: list[str]
     by: list[str]
+
+    @property
+    def has_dot(self) -> bool:
+        """Whether it takes the columns that the formula does not name."""
+        return any(text == "." or DOT_LESS.fullmatch(text) for text in self.arguments)
+
+    @property
+    def removed(self) -> list[str]:
+        """The columns after the dot in ``index(. - a - b)``."""
+        found = (DOT_LESS.fullmatch(text) for text in self.arguments)
+        return [name for match in found if match for name in _split(match[1], "-")]
 
 
 @dataclass(frozen=True)
@@ -41,10 +54,10 @@ class CurvedFormula:
     @classmethod
     def read(cls, formula: Any, own: Collection[str] = ()) -> Self:
         """Find the calls. `own` names the user's functions, which come first."""
-        try:
-            tokens = list(tokenize(formula)) if isinstance(formula, str) else []
-        except FormulaicError:  # the reader of the plain formula says what is wrong
-            tokens = []
+        given, tokens = formula, []
+        if isinstance(formula, str):
+            with suppress(FormulaicError):  # the reader of the plain formula says what is wrong
+                tokens = list(tokenize(formula := aliased(formula)))
         calls, plain, rest, done = [], "", "", 0
         for token in tokens:
             match = CALL.fullmatch(token.token)
@@ -52,27 +65,27 @@ class CurvedFormula:
                 continue
             first = formula.index(token.token, token.source_start)
             calls.append(call := _call(match))
-            _check_alone(call, formula[:first], formula[first + len(call.text) :])
-            plain += formula[done:first] + " + ".join(call.arguments + call.by)
-            rest, done = rest + formula[done:first] + "1", first + len(call.text)
+            _check_alone(call, formula[:first], formula[first + len(token.token) :])
+            parts = [f"({text})" if DOT_LESS.fullmatch(text) else text for text in call.arguments]
+            plain += formula[done:first] + " + ".join(parts + call.by)
+            rest, done = rest + formula[done:first] + "1", first + len(token.token)
         if not calls:
-            return cls([], formula, formula)
+            return cls([], given, given)
         return cls(calls, plain + formula[done:], (rest + formula[done:]).split("~")[-1])
 
 
-def named_columns(texts: list[str], spec: Any, names: list[str]) -> list[int]:
+def named_columns(texts: list[str], spec: Any) -> list[int]:
     """Return the positions of the columns that parts of a formula name. A dot names none."""
-    context: dict[str, list[str]] = {
-        "__formulaic_variables_available__": [],
-        "__formulaic_variables_used_lhs__": [],
-    }
-    terms = list(Formula(" + ".join(["1", *texts]), _context=context))
-    made = [name for row in spec.structure if row.term in terms for name in row.columns]
-    return [place for place, name in enumerate(names) if name in made]
+    terms = list(
+        parse_terms(aliased(" + ".join(["1", *(t for t in texts if not DOT_LESS.match(t))])))
+    )
+    columns = [(row.term, name) for row in spec.structure for name in row.columns]
+    owners = [term for term, name in columns if name != "Intercept"]
+    return [place for place, term in enumerate(owners) if term in terms]
 
 
 def _call(match: re.Match[str]) -> Call:
-    call = Call(match[0], match[1], [], [])
+    call = Call(with_backticks(match[0]), match[1], [], [])
     for argument in _split(match[2]):
         keyword = KEYWORD.fullmatch(argument)
         if keyword and keyword[1] != "by":
@@ -84,7 +97,7 @@ def _call(match: re.Match[str]) -> Call:
         if not text or CALL.fullmatch(text) or re.fullmatch(r"""[\d.]*\d|["'].*""", text):
             raise ValueError(
                 f"The term {call.text} must list columns without quotes, as in index(a, log(b)) "
-                f"or s(age); got {text!r}."
+                f"or s(age); got {with_backticks(text)!r}."
             )
         (call.by if keyword else call.arguments).append(text)
     if len({*call.arguments, *call.by}) < len(call.arguments + call.by):
@@ -92,13 +105,13 @@ def _call(match: re.Match[str]) -> Call:
     return call
 
 
-def _split(arguments: str) -> list[str]:
-    """Return the parts between the commas that stand outside brackets and quotes."""
+def _split(arguments: str, mark: str = ",") -> list[str]:
+    """Return the parts between the marks that stand outside brackets and quotes."""
     masked = QUOTED.sub(lambda match: "_" * len(match[0]), arguments)
     edges, depth = [-1], 0
     for place, letter in enumerate(masked):
         depth += (letter in "([{") - (letter in ")]}")
-        edges += [place] if letter == "," and depth == 0 else []
+        edges += [place] if letter == mark and depth == 0 else []
     ends = [*edges[1:], len(arguments)]
     return [arguments[low + 1 : high].strip() for low, high in zip(edges, ends, strict=True)]
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import cvxpy as cp
@@ -12,7 +13,9 @@ from siqr_cvx.models.additive_index.layout import Table, Term
 from siqr_cvx.models.additive_index.terms import by_name
 from siqr_cvx.models.additive_index.units import Point, Units
 from siqr_cvx.smoothing.shape import NAMED, as_shapes, sees_anchors
+from siqr_cvx.support.coefficients import term_of
 from siqr_cvx.support.types import Array
+from siqr_cvx.support.warning import warn
 
 Times = Callable[[Array], cp.Expression]  # takes a matrix to ``matrix @ x``, in a step's variable
 
@@ -29,8 +32,42 @@ def read_shapes(link: Any, units: Units) -> dict[str, Any]:
     if isinstance(link, Mapping):
         shapes = by_name("link", link, names)
     else:
-        shapes = dict.fromkeys([part.name for part in units.indices] or names, link)
-    return {name: shape for name, shape in shapes.items() if as_shapes(shape)}
+        terms = units.layout.terms
+        differences = {units.name_of(each) for term in terms for each in _differences(units, term)}
+        curves = [name for name in names if name not in differences]
+        shapes = dict.fromkeys([part.name for part in units.indices] or curves, link)
+    shapes = {name: shape for name, shape in shapes.items() if as_shapes(shape)}
+    _warn_of_other_indices(units, shapes)
+    return shapes
+
+
+def _is_level(units: Units, term: Term) -> bool:
+    """Return whether a term is multiplied by the dummy of a level."""
+    if term.by is None or units.is_gap(term):
+        return False
+    return bool(np.isin(units.data.X[:, term.by.column], (0, 1)).all())
+
+
+def _differences(units: Units, term: Term) -> list[Term]:
+    """Return the terms ``s(x, by=g)`` that take ``s(x)`` to the curves of g's other levels."""
+    if term.is_link or term.by is not None:
+        return []
+    others = [other for other in units.layout.terms if not other.is_link]
+    return [other for other in others if other.source == term.source and _is_level(units, other)]
+
+
+def _warn_of_other_indices(units: Units, shapes: Mapping[str, Any]) -> None:
+    """Warn where a level adds a link without a shape, on a direction of its own, to a shaped one."""
+    links = [term for term in units.layout.terms if term.is_link]
+    for term, other in product(links, links):
+        first, second = units.part_of(term), units.part_of(other)
+        is_bare = term.by is None and first.name in shapes and second.name not in shapes
+        if is_bare and _is_level(units, other) and set(first.columns) & set(second.columns):
+            warn(
+                f"The shape of {first.name} holds for the first level only: the others add "
+                f"{second.name}, which has its own direction. Give that a shape too."
+            )
+            return
 
 
 @dataclass(frozen=True)
@@ -87,6 +124,22 @@ class Shapes:
             if term.is_link and not self.is_fixed:
                 slopes = slopes + np.outer(slopes @ point.x, self._shrinking(point, term))
             yield Curve(curve.knots, values, slopes), offset
+        for chosen in self._combinations(term):
+            parts = [units.in_x(units.basis(self.table, point, each), each) for each in chosen]
+            knots = np.unique(np.concatenate([part.knots for part in (curve, *parts)]))
+            values = np.sum([part(knots) for part in (curve, *parts)], axis=0)
+            slopes = np.sum([part.derivative(knots) for part in (curve, *parts)], axis=0)
+            yield Curve(knots, values, slopes), offset
+
+    def _combinations(self, term: Term) -> list[list[Term]]:
+        """Return the differences that a row can add to a curve: at most one for each category."""
+        by_category: dict[str, list[Any]] = {}
+        for each in _differences(self.units, term):
+            assert each.by is not None
+            by_category.setdefault(term_of(self.units.data.names[each.by.column]), [None]).append(
+                each
+            )
+        return [list(filter(None, chosen)) for chosen in product(*by_category.values())][1:]
 
     def _shrinking(self, point: Point, link: Term) -> Array:
         """Return the relative rate in x at which the reported index narrows, and its link steepens."""

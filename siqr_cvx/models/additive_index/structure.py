@@ -41,16 +41,20 @@ class Structure:
     @classmethod
     def of_formula(cls, formula: CurvedFormula, spec: Any, names: list[str]) -> Self:
         """Return the terms that a formula states. A dot is the columns that it does not name."""
-        written = named_columns([formula.rest], spec, names)
+        written = named_columns([formula.rest], spec)
         texts = [text for call in formula.calls for text in call.arguments + call.by]
-        named = {*written, *named_columns(texts, spec, names)}
+        named = {*written, *named_columns(texts, spec)}
         others = [column for column in range(len(names)) if column not in named]
         roles: dict[str, list[Role]] = {"index": [], "s": []}
         for call in formula.calls:
-            columns = named_columns(call.arguments, spec, names) + others * ("." in call.arguments)
-            by = named_columns(call.by, spec, names)
+            removed = named_columns(call.removed, spec)
+            columns = named_columns(call.arguments, spec)
+            columns += [column for column in others if call.has_dot and column not in removed]
+            by = named_columns(call.by, spec)
             roles[call.function].append(Role(sorted(columns), by, call.text))
-        return cls(roles["index"], roles["s"], sorted(written + others * ("." not in texts)))
+        placed = {column for role in roles["index"] + roles["s"] for column in role.columns}
+        linear = written + [column for column in others if column not in placed]
+        return cls(roles["index"], roles["s"], sorted(linear))
 
     @classmethod
     def of_arguments(cls, indices: Any, smooth: Any, by: Any, names: list[str]) -> Self:

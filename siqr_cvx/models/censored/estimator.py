@@ -8,6 +8,7 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from siqr_cvx.convex.strength import Strength
+from siqr_cvx.data.comparisons import limits_met
 from siqr_cvx.estimators.base import QuantileRegressor
 from siqr_cvx.estimators.sealing import all_or_nothing
 from siqr_cvx.models.censored.inference import CensoredOptions, CensoredSummarizer
@@ -166,7 +167,7 @@ class CensoredQuantileRegressor(QuantileRegressor):
                 f"rows hold {listing(np.unique(event[is_bad]).tolist(), 5)}. Recode or drop them."
             )
         if limit is not None:
-            limit = np.where(np.abs(limit - y) <= 1e-14 * np.abs(y), y, limit)
+            limit = limits_met(y, limit)
             is_seen = y != limit if event is None else event == 1
             if count := np.count_nonzero((sign * y > sign * limit) | (~is_seen & (y != limit))):
                 raise ValueError(

@@ -5,6 +5,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from scipy import sparse
 
 from siqr_cvx.convex.check_loss import CheckLossStep
 from siqr_cvx.convex.readable import (
@@ -19,10 +20,18 @@ from siqr_cvx.convex.regularizer import Regularizer
 from siqr_cvx.convex.strength import Strength
 from siqr_cvx.data.arrays import as_matrix, as_vector, as_weights
 from siqr_cvx.data.dataset import Data
-from siqr_cvx.data.scaling import LineScaling, Regression, has_drifted, location_scale, standardize
+from siqr_cvx.data.scaling import (
+    LineScaling,
+    Regression,
+    deviations,
+    has_drifted,
+    location_scale,
+    standardize,
+)
 from siqr_cvx.support.checks import check_level
 from siqr_cvx.support.types import Array, ArrayLike, ConstraintsLike, PenaltyLike, Table
 
+MAX_OFFSET = 100.0  # of a column in standard deviations, as a multiple of the response's
 FAR_START = 1e6  # in standard units: such a start is of other data, and would only cost digits
 
 
@@ -91,6 +100,16 @@ class RegressionStep:
         self._terms, self._options = (penalty, constraints, names), (solver, presolve)
         location, scale = self._location_scale = location_scale(self.y, bool(fit_intercept))
         self._build(scale)
+        if self.regularizer.has_integers and not fit_intercept:
+            # Integer switches bound the scaled slopes. Those of columns with large offsets cancel,
+            # and are of order one only per standard deviation.
+            offset = max(MAX_OFFSET * scale / location_scale(self.y)[1], MAX_OFFSET)
+            scales = np.minimum(self.scales, offset * deviations(X, self.weights))
+            self.design, self.scales = (
+                self.design @ sparse.diags_array(self.scales / scales),
+                scales,
+            )
+            self._build(scale)
         self._last = ((self.y - location) / scale, self.tau, self.weights, None)
 
     def _build(self, scale: float) -> None:

@@ -274,9 +274,12 @@ class PanelModel(Model):
         within = self.dummies.within(self.standardized_columns[0], np.ones(len(data.y)))
         is_lost = np.mean(within**2, axis=0) < COLLINEAR
         if lost := [name for name, flag in zip(data.names, is_lost, strict=True) if flag]:
+            cause = "do not vary within a unit"
+            if len(self.units.levels) > 1:
+                cause = "are sums of one value for each of those factors"
             return (
-                f"The fixed effects of {factors} take up these columns, which do not vary within a "
-                f"unit: {listing(lost)}. Drop them, or pass shrinkage=1."
+                f"The fixed effects of {factors} take up these columns, which {cause}: "
+                f"{listing(lost)}. Drop them, or pass shrinkage=1."
             )
         reason = replace(data, X=within).why_unidentified()
         return reason and f"Beside the fixed effects of {factors}: {reason}"
