@@ -19,11 +19,12 @@ from siqr_cvx.cli.formula import Formula
 from siqr_cvx.cli.messages import tell
 from siqr_cvx.cli.scaling import Scaling
 from siqr_cvx.data.dataset import Data
-from siqr_cvx.data.dates import is_time_name
+from siqr_cvx.data.dates import holds_dates, is_time_name
 from siqr_cvx.data.frames import as_floats, is_numeric
 from siqr_cvx.data.groups import groupings
 from siqr_cvx.data.new_rows import read_design, where_complete
 from siqr_cvx.data.panels import as_panel, warn_of_hidden_times
+from siqr_cvx.data.times import timeline_of
 from siqr_cvx.data.training import AlreadyRead, read_training
 from siqr_cvx.support.constraint_text import NUMBER
 from siqr_cvx.support.types import Array
@@ -130,7 +131,7 @@ def load(args: Namespace, estimator: Any) -> Dataset:
     data = read_training(reader, frame, None, keywords["sample_weight"], False, **others)[0]
     reader.data_ = data
     _tell_of_dropped(data, whole, table)
-    if not index and (stated.has_series or vars(args).get("se") == "hac"):
+    if timeline_of(frame.index) is None and (stated.has_series or vars(args).get("se") == "hac"):
         _warn_of_hidden_times(table, stated)
     X, scaling = frame, None
     if args.standardize and args.model in BASIC and not stated.units:
@@ -187,8 +188,10 @@ def _indexed(
     frame: pd.DataFrame, table: RawTable, index: dict[str, str], date_order: str | None
 ) -> pd.DataFrame:
     """Return the frame with an index of the table's units and times, if options name them."""
-    if not index:
-        return frame
+    if not index:  # row names count as in the library, if they are dates
+        return (
+            frame.set_axis(names) if holds_dates(names := table.layout.row_names or []) else frame
+        )
     labels = pd.DataFrame({index["time"]: columns.read_times(table, index["time"])})
     if unit := index.get("unit"):
         labels[unit] = read_columns(table, [unit], [unit])[unit]

@@ -66,7 +66,7 @@ def places_in_time(labels: pd.Index, clock: "Clock | None", needs_one_row_each: 
             f"{labels[is_repeated][0]} occurs again. "
             + (
                 "For a panel, pass as_panel(frame, unit=..., time=...)." * (units is None)
-                or "Drop one."
+                or "Correct the times, or drop a row."
             )
         )
     _warn_of_uneven_times(times, spacing)
@@ -95,10 +95,18 @@ def warn_of_row_labels(subject: str, labels: pd.Index, minds_gaps: bool = True) 
 
 def _warn_of_uneven_times(times: pd.Index, spacing: Spacing) -> None:
     """Warn where times count as neighbours, although a period may be absent between them."""
-    if spacing.unit not in ("rank", "weekday"):
+    if getattr(times, "freq", None) and isinstance(times, pd.DatetimeIndex):
         return
     distinct = timestamps(times).dropna().unique().sort_values()
-    if spacing.unit == "weekday":
+    if spacing.unit == "number":
+        jumps = np.flatnonzero(np.diff(spacing.count(distinct)) > 3)
+        if len(jumps) > 1 and np.ptp(np.diff(jumps)) <= 1:
+            warn(
+                f"The times jump at regular intervals, first after {distinct[jumps[0]]:.12g}, and "
+                "each jump counts as a gap. If they are codes, such as a year and a week, convert "
+                "them to dates or number the periods."
+            )
+    elif spacing.unit == "weekday":
         is_holiday = np.diff(spacing.count(distinct, True)) > np.diff(spacing.count(distinct))
         if is_holiday.any():
             warn(
@@ -106,13 +114,13 @@ def _warn_of_uneven_times(times: pd.Index, spacing: Spacing) -> None:
                 "count as holidays, so the next day follows directly. If rows are missing instead, "
                 "put them back with NaN, and pass missing='drop'."
             )
-    elif len(distinct) > 2 and (steps := distinct[1:] - distinct[:-1]).max() > 1.5 * (
-        steps.to_series().median()
-    ):
-        warn(
-            f"The times have no common step, and jump after {distinct[steps.argmax()]}. Each counts "
-            "as the period after the one before. To place them otherwise, number the periods."
-        )
+    elif spacing.unit == "rank" and len(distinct) > 2:
+        steps = distinct[1:] - distinct[:-1]
+        if steps.max() > 1.5 * steps.to_series().median():
+            warn(
+                f"The times have no common step, and jump after {distinct[steps.argmax()]}. Each "
+                "counts as the period after the one before. To place them otherwise, number them."
+            )
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,7 +163,9 @@ class Clock:
         if kind == "trend":
             return (counts + 1) / period
         if period == natural and self.follows_calendar:
-            counts = _place_in_cycle(_times(labels), attribute, is_exact=kind == "angle")
+            counts = _place_in_cycle(
+                self._local(_times(labels)), attribute, is_exact=kind == "angle"
+            )
         elif period == natural:
             counts = counts + _place_in_cycle(self.labels[:1], attribute, is_exact=False)
         phases = np.nan_to_num(counts) % period
@@ -166,14 +176,17 @@ class Clock:
         if self.spacing is None:
             return self._row_numbers(frame, labels)
         own = timestamps(_times(self.labels)).dropna().unique().sort_values()
-        times = timestamps((timeline_of(labels) or Timeline(labels)).times)
+        times = timestamps(self._local((timeline_of(labels) or Timeline(labels)).times))
         if not self.spacing.fits(times):
             codes, distinct = pd.factorize(times, sort=True)
             return np.append(_continued(own, distinct), np.nan)[codes]
-        if getattr(own, "tz", None) and times.tz:
-            times = times.tz_convert(own.tz)
         counts = self.spacing.count(own.append(times), by_calendar)
         return counts[len(own) :] - counts[0]
+
+    def _local(self, times: pd.Index) -> pd.Index:
+        """Return times in the zone of the fit, if both have one."""
+        zone = getattr(_times(self.labels), "tz", None)
+        return times.tz_convert(zone) if zone and getattr(times, "tz", None) else times
 
     def _row_numbers(self, frame: pd.DataFrame, labels: pd.Index) -> Array:
         own = self.labels

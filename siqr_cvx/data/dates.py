@@ -43,7 +43,7 @@ ISO = re.compile(r"\d{4}-\d\d")
 def is_time_name(name: Any) -> bool:
     """Return whether a column's name, such as "fiscal_year" or "TradeDate", speaks of time."""
     words = re.findall(r"[A-Z]?[a-z]+|[A-Z]+", str(name))
-    return any(word.lower() in TIME_WORDS for word in words)
+    return any(word.lower() in TIME_WORDS or word.lower().endswith("year") for word in words)
 
 
 def sorts_by_time(name: str, column: pd.Series) -> bool:
@@ -87,6 +87,11 @@ def as_dates(name: Any, values: Any, date_order: str | None = None) -> pd.Index:
 def from_digits(numbers: pd.Index) -> pd.Index:
     """Return numbers such as 202401 or 20240131 as dates, and any others as they are."""
     given = numbers.dropna()
+    for tenths in (given, (10 * given).round(6)):  # 20241 and 2024.1 are first quarters
+        are_years = len(given) > 4 and all((tenths // 10).isin(range(1800, 2200)))
+        if are_years and set(tenths % 10) == {1, 2, 3, 4}:
+            codes = numbers if tenths is given else (10 * numbers).round()
+            return from_digits(100 * (codes // 10) + 3 * (codes % 10) - 2)
     for first, spelling in ((1_800_01, "%Y%m"), (1_800_01_01, "%Y%m%d")):
         if len(given) and first <= given.min() and given.max() < 1.2 * first and not any(given % 1):
             with suppress(ValueError):

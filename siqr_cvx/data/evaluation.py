@@ -206,9 +206,10 @@ def _is_text(values: Any) -> bool:
 
 def _check_text(name: str, column: pd.Series) -> None:
     """Object to categories that are likelier dates, ids, or numbers with a stray word."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
+    levels = pd.Series(list(column.unique()), dtype=object)
+    is_declared = isinstance(column.dtype, pd.CategoricalDtype)
+    if is_declared and (isinstance(levels[0], str) or not holds_dates(levels)):
         return
-    levels = pd.Series(column.unique(), dtype=object)
     numbers = pd.to_numeric(levels.astype(str), errors="coerce").dropna()
     if holds_dates(levels):
         found, remedy = f"holds dates such as {levels[0]}", "Convert it to a number, as of days"

@@ -14,7 +14,7 @@ from siqr_cvx.data.missing import Gaps
 from siqr_cvx.support.types import Array
 from siqr_cvx.support.wording import listing, suggest
 
-N_PROBED = 1000  # a column with a fraction among this many rows holds measurements, not labels
+N_PROBED = 1000  # fractions that mostly differ among so many rows are measurements, not labels
 
 
 @dataclass(frozen=True)
@@ -80,7 +80,7 @@ def groupings(frame: pd.DataFrame) -> dict[str, Array]:
     for name, column in frame.items():
         if column.dtype.kind == "f":
             some = column.iloc[:N_PROBED].dropna().to_numpy(float)
-            if (some != np.round(some)).any():
+            if (some != np.round(some)).any() and 2 * len(np.unique(some)) > len(some):
                 continue
         with suppress(TypeError):  # cells such as lists are no labels
             codes, levels = pd.factorize(column, sort=sorts_by_time(str(name), column))

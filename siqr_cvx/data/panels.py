@@ -86,6 +86,7 @@ def warn_of_hidden_times(
     counts = {name: int(codes.max()) + 1 for name, codes in groupings.items()}
     pair = _unit_and_time(groupings, counts)
     grouped = [name for name in used if name in counts and is_grouped(name, groupings[name])]
+    grouped += [name for name, codes in groupings.items() if _is_balanced(name, codes)]
     if pair or grouped:
         unit, time = map(repr, pair) if pair else (repr(grouped[0]), "...")
         warn(
@@ -112,6 +113,14 @@ def is_grouped(name: str, codes: Array) -> bool:
         return False
     is_stacked = np.count_nonzero(np.diff(codes)) == count - 1
     return is_stacked or (not is_time_name(name) and np.array_equal(codes[count:], codes[:-count]))
+
+
+def _is_balanced(name: str, codes: Array) -> bool:
+    """Return whether labels that are no times come in runs of equal length, one for each."""
+    count = int(codes.max()) + 1
+    if is_time_name(name) or not LEAST_UNITS <= count <= len(codes) / 2 or len(codes) % count:
+        return False
+    return not np.ptp(codes.reshape(count, -1), axis=1).any()
 
 
 def _unit_and_time(groupings: Mapping[str, Array], counts: Mapping[str, int]) -> list[str]:

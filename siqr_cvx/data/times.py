@@ -12,6 +12,7 @@ from siqr_cvx.data.dates import as_dates, from_digits, holds_dates, is_time_name
 from siqr_cvx.support.types import Array
 
 ROW_NAMES = re.compile(r"(.*[_ ])?(id|index|row|rows|rownames|obs|no)|unnamed.*", re.IGNORECASE)
+CYCLIC = re.compile("quarter|qtr|mon|week|day|dow|hour|hr|minute|season", re.IGNORECASE)
 OFF_GRID = 0.2  # of a period: a time may be this far from its place, as when a holiday moves it
 MAX_HOLIDAYS = 2  # so many absent weekdays in a row are taken for holidays; more are a gap
 
@@ -33,13 +34,15 @@ def timeline_of(labels: pd.Index | None) -> Timeline | None:
         return None
     if not isinstance(labels, pd.MultiIndex):
         times = _as_times(labels)
-        if times is not None and times.dtype.kind in "iuf" and not is_time_name(labels.name):
-            is_time = labels.name is not None and not ROW_NAMES.fullmatch(str(labels.name))
-            times = times if is_time and times.is_unique else None
-        return None if times is None else Timeline(times)
+        is_numbered = times is not None and times.dtype.kind in "iuf" and labels.dtype.kind != "m"
+        return (
+            None if times is None or (is_numbered and not _names_times(labels)) else Timeline(times)
+        )
     levels = [labels.get_level_values(k) for k in range(labels.nlevels)]
     dated = [k for k, level in enumerate(levels) if _is_dated(level) or is_time_name(level.name)]
     if len(dated) == len(levels) > 1:  # such as (year, month)
+        return None
+    if not dated and _are_years(levels[0]) and not _are_years(levels[-1]):  # perhaps (time, unit)
         return None
     place = dated[-1] if dated else len(levels) - 1
     if (times := _as_times(levels[place])) is None or len(levels) == 1:
@@ -47,6 +50,18 @@ def timeline_of(labels: pd.Index | None) -> Timeline | None:
     codes = np.delete(np.array(labels.codes), place, axis=0)
     units = np.unique(codes, axis=1, return_inverse=True)[1].ravel()
     return Timeline(times.where((codes >= 0).all(axis=0)), units)
+
+
+def _names_times(numbers: pd.Index) -> bool:
+    """Return whether an index of numbers holds times, and not row numbers or places in a cycle."""
+    name = "" if numbers.name is None else str(numbers.name)
+    if not numbers.is_unique:
+        return is_time_name(name) and not CYCLIC.search(name)
+    return is_time_name(name) or bool(name and not ROW_NAMES.fullmatch(name))
+
+
+def _are_years(labels: pd.Index) -> bool:
+    return labels.dtype.kind in "iuf" and 1800 <= labels.min() <= labels.max() <= 2100
 
 
 def _is_dated(labels: pd.Index) -> bool:
@@ -100,7 +115,12 @@ class Spacing:
         periods = np.round(gaps / step)
         counts = np.unique(periods, return_counts=True)[1]
         is_even = np.abs(gaps / step - periods).max() <= OFF_GRID and 2 * counts[0] >= counts.max()
-        return cls(unit, round(step, 9)) if is_even else cls("rank")
+        # Such as another working week than Monday to Friday, or office hours.
+        is_by_rule = getattr(times, "freq", None) and isinstance(times, pd.DatetimeIndex)
+        is_by_rule = (
+            periods.max() > 1 and unit != "weekday" and (is_by_rule or _skips_days(distinct))
+        )
+        return cls(unit, round(step, 9)) if is_even and not is_by_rule else cls("rank")
 
     def count(self, times: pd.Index, by_calendar: bool = False) -> Array:
         """Return the periods from the earliest of the times to each; NaN for a missing time.
@@ -121,6 +141,13 @@ class Spacing:
     def fits(self, times: pd.Index) -> bool:
         """Return whether this spacing can count these times: dates, or else numbers."""
         return self.unit != "rank" and _is_dated(times) == (self.unit != "number")
+
+
+def _skips_days(distinct: pd.Index) -> bool:
+    """Return whether weeks of daily dates lack a day of the week throughout."""
+    if not _is_dated(distinct) or len(distinct) < 20 or _unit_of_dates(distinct) != "day":
+        return False
+    return np.diff(_in_units(distinct, "day")).min() == 1 and distinct.day_of_week.nunique() < 7
 
 
 def _unit_of_dates(distinct: pd.DatetimeIndex) -> str:

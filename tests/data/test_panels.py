@@ -185,3 +185,48 @@ def test_several_lags_of_a_category_are_refused_by_name():
     frame = pd.DataFrame({"y": np.arange(30.0), "sky": np.resize(["sun", "rain"], 30)})
     with pytest.raises(ValueError, match=r"lag\(sky, \[1, 2\]\) has several columns of categories"):
         Linear(formula="y ~ lag(sky, [1, 2])").fit(frame)
+
+
+def series(index):
+    steps = np.arange(len(index), dtype=float)
+    return pd.DataFrame({"y": steps, "x": np.cos(steps**2)}, index)
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.bdate_range("2021-01-03", periods=48, freq="C", weekmask="Sun Mon Tue Wed Thu"),
+        pd.date_range("2021-01-04 09:00", periods=48, freq="bh"),
+        pd.Index([10 * year + k for year in range(2000, 2012) for k in (1, 2, 3, 4)], name="q"),
+        pd.Index([year + k / 10 for year in range(2000, 2012) for k in (1, 2, 3, 4)], name="q"),
+        pd.to_timedelta(np.arange(48), unit="h"),
+    ],
+    ids=["working week", "office hours", "quarter codes", "quarters after a point", "durations"],
+)
+def test_other_calendars_have_no_gaps(index):
+    frame = series(index) if hasattr(index, "tz") else series(index).sample(frac=1, random_state=0)
+    model = Linear(formula="y ~ trend(1) + lag(x, 5)").fit(frame)
+    assert model.data_.n_used_up == 5
+    np.testing.assert_allclose(model.coef_, [1, 0], atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("index", "words"),
+    [
+        (
+            pd.Index([100 * y + w for y in (2020, 2021, 2022) for w in range(1, 53)], name="w"),
+            "codes",
+        ),
+        (pd.MultiIndex.from_product([range(2000, 2008), range(6)]), "clearly the time"),
+        (pd.Index(np.arange(48) % 12 + 1, name="month"), "out of order"),
+    ],
+)
+def test_an_index_that_may_mean_something_else_gets_a_warning(index, words):
+    with pytest.warns(FitWarning, match=words):
+        Linear(formula="y ~ lag(x)").fit(series(index))
+
+
+def test_the_same_instants_in_another_zone_get_the_same_predictions():
+    frame = series(pd.date_range("2021-01-04", periods=96, freq="h", tz="America/New_York"))
+    model = Linear(formula="x ~ harmonic() + trend()").fit(frame)
+    np.testing.assert_allclose(model.predict(frame.tz_convert("UTC")), model.predict(frame))

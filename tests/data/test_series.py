@@ -146,7 +146,9 @@ def test_lags_that_cross_the_units_of_a_panel_are_warned_of():
     with pytest.warns(FitWarning, match="grouped by 'unit'"):
         fit("y ~ lag(y) + C(unit)", stacked.reset_index(drop=True))
     with pytest.warns(FitWarning, match="grouped by their clusters"):
-        fit("diff(y) ~ diff(x)", stacked.reset_index(drop=True)).summary("cluster", clusters="unit")
+        fit("diff(y) ~ diff(x)", UK.reset_index(drop=True)).summary(
+            "cluster", clusters=stacked.unit.to_numpy()
+        )
     assert fit("y ~ lag(y) + C(unit)", stacked).data_.n_used_up == 1  # its dates show one series
 
 
