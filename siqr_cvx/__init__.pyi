@@ -10,14 +10,15 @@ from . import penalties as penalties
 from . import plotting as plotting
 from . import steps as steps
 from . import tables as tables
+from . import transformations as transformations
 from . import verification as verification
+from .base.contract import Fit as Fit
+from .base.contract import Model as Model
+from .base.estimator import QuantileRegressor as QuantileRegressor
+from .base.multi_quantile import MultiQuantile as MultiQuantile
 from .data.dataset import Data as Data
 from .data.discrete import dither as dither
 from .data.panels import as_panel as as_panel
-from .estimators.base import QuantileRegressor as QuantileRegressor
-from .estimators.multi_quantile import MultiQuantile as MultiQuantile
-from .fitting.contract import Fit as Fit
-from .fitting.contract import Model as Model
 from .models.additive.estimator import AdditiveQuantileRegressor as AdditiveQuantileRegressor
 from .models.additive_index.estimator import (
     AdditiveIndexQuantileRegressor as AdditiveIndexQuantileRegressor,

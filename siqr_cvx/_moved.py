@@ -3,6 +3,7 @@
 import sys
 from importlib import import_module
 from importlib.machinery import ModuleSpec
+from importlib.util import find_spec
 from types import ModuleType
 from typing import Any
 
@@ -14,11 +15,13 @@ MOVED = {
     "checks": "support.checks",
     "coefficients": "support.coefficients",
     "constraint_text": "support.constraint_text",
+    "convex.check_loss": "problem.minimize",
     "discrete": "data.discrete",
     "estimators.additive": "models.additive.estimator",
+    "estimators.base": "base.estimator",
     "estimators.censored": "models.censored.estimator",
     "estimators.composite": "models.joint.composite",
-    "estimators.effects": "statistics.effects",
+    "estimators.effects": "inference.effects",
     "estimators.formulas": "data.formulas",
     "estimators.inputs": "data.training data.new_rows",
     "estimators.joint": "models.joint.estimator",
@@ -27,114 +30,109 @@ MOVED = {
     "estimators.noncrossing": "models.joint.noncrossing",
     "estimators.nonlinear": "models.nonlinear.estimator",
     "estimators.process": "models.linear.process",
+    "estimators.sealing": "base.transaction",
+    "estimators.shape": "base.shape",
     "estimators.single_index": "models.single_index.estimator",
     "estimators.sliced": "models.sliced.estimator",
     "estimators.transformed": "models.transformed.estimator",
+    "families": "transformations",
     "inference.additive": "models.additive.inference",
     "inference.censored": "models.censored.inference",
     "inference.comparison": "models.linear.comparison",
-    "inference.curve": "statistics.curve",
     "inference.cusum": "models.linear.lack_of_fit",
-    "inference.density": "statistics.density",
     "inference.index": "models.single_index.inference models.local_linear.inference",
-    "inference.index_bootstrap": "statistics.bootstrap statistics.replicates",
+    "inference.index_bootstrap": "inference.resampler inference.replicates",
     "inference.joint": "models.joint.inference",
     "inference.linear": "models.linear.inference",
     "inference.linear_bootstrap": "models.linear.bootstrap",
     "inference.linear_covariance": "models.linear.covariance",
     "inference.linear_fit": "models.linear.fitted",
     "inference.location_shift": "models.linear.location_shift",
-    "inference.multi": "statistics.multi",
     "inference.nonlinear": "models.nonlinear.inference",
     "inference.ranks": "models.linear.ranks",
-    "inference.refits": "statistics.summarizer",
-    "inference.resampling": "statistics.resampling statistics.dependence",
-    "inference.result": "statistics.result",
+    "inference.refits": "inference.summarizer",
+    "inference.resampling": "inference.draws inference.dependence",
     "inference.sandwich": "models.single_index.sandwich",
-    "inference.shape": "estimators.shape",
+    "inference.shape": "base.shape",
     "inference.sliced": "models.sliced.inference",
-    "inference.summary": "statistics.summary",
     "inference.transformed": "models.transformed.inference",
     "inference.transformed_covariance": "models.transformed.covariance",
     "loss": "support.loss",
     "parallel": "support.parallel",
     "plotting.additive": "models.additive.plot",
-    "plotting.axes": "drawing.axes",
     "plotting.censored": "models.censored.plot",
-    "plotting.coefficients": "drawing.coefficients",
-    "plotting.diagnostics": "drawing.diagnostics",
     "plotting.joint": "models.joint.plot",
     "plotting.linear": "models.linear.plot",
-    "plotting.link": "drawing.link",
     "plotting.nonlinear": "models.nonlinear.plot",
-    "plotting.path": "drawing.path",
-    "plotting.quantiles": "drawing.quantiles",
-    "plotting.shape": "drawing.shape",
     "plotting.sliced": "models.sliced.plot",
     "plotting.transformed": "models.transformed.plot",
     "presolve": "",
-    "presolve.active_set": "engines.active_set",
-    "presolve.compiled": "engines.compiled",
-    "presolve.conic": "engines.conic",
-    "presolve.guide": "engines.guide",
-    "presolve.interior": "engines.interior",
-    "presolve.knots": "engines.knots",
-    "presolve.local": "engines.local",
-    "presolve.pairs": "engines.pairs",
-    "presolve.parametric": "engines.parametric",
-    "presolve.pivot": "engines.pivot",
-    "presolve.polish": "engines.polish",
-    "presolve.rows": "engines.rows support.matrices",
-    "presolve.scan": "engines.scan",
-    "presolve.simplex": "engines.simplex",
-    "presolve.stacked": "engines.stacked",
-    "presolve.sweep": "engines.sweep",
-    "presolve.threads": "engines.threads",
-    "presolve.warm": "engines.warm",
-    "presolve.windows": "engines.windows",
+    "presolve.active_set": "solvers.active_set",
+    "presolve.compiled": "solvers.compiled",
+    "presolve.conic": "solvers.conic",
+    "presolve.guide": "solvers.guide",
+    "presolve.interior": "solvers.interior",
+    "presolve.knots": "solvers.knots",
+    "presolve.local": "solvers.local",
+    "presolve.pairs": "solvers.pairs",
+    "presolve.parametric": "solvers.parametric",
+    "presolve.pivot": "solvers.pivot",
+    "presolve.polish": "solvers.polish",
+    "presolve.rows": "solvers.rows support.matrices",
+    "presolve.scan": "solvers.scan",
+    "presolve.simplex": "solvers.simplex",
+    "presolve.stacked": "solvers.stacked",
+    "presolve.sweep": "solvers.sweep",
+    "presolve.threads": "solvers.threads",
+    "presolve.warm": "solvers.warm",
+    "presolve.windows": "solvers.windows",
+    "statistics.bootstrap": "inference.resampler",
+    "statistics.cusum": "inference.cusum_process",
+    "statistics.resampling": "inference.draws",
+    "statistics.sandwich": "inference.covariance",
     "steps.additive": "models.additive.problems",
     "steps.anchors": "smoothing.anchors",
     "steps.censored": "models.censored.problems",
-    "steps.check_loss": "convex.check_loss",
+    "steps.check_loss": "problem.minimize",
     "steps.dual": "models.linear.dual",
     "steps.inputs": "data.arrays",
     "steps.isolated": "data.isolated",
     "steps.joint": "models.joint.problems",
     "steps.local": "smoothing.local",
-    "steps.loss": "convex.loss",
+    "steps.loss": "problem.loss",
     "steps.pooled": "models.single_index.problems",
     "steps.process": "models.linear.pivots",
-    "steps.reduced": "convex.reduced",
+    "steps.reduced": "problem.reduced",
     "steps.regression": "models.linear.problems",
-    "steps.regularizer": "convex.regularizer",
+    "steps.regularizer": "problem.regularizer",
     "steps.repeated": "models.linear.repeated",
     "steps.scaling": "data.scaling",
     "steps.shape": "smoothing.shape",
     "steps.shrinkage": "models.sliced.shrinkage",
     "steps.sliced": "models.sliced.problems",
     "steps.slices": "smoothing.slices",
-    "steps.solver": "convex.solver",
-    "steps.sphere": "convex.sphere",
+    "steps.solver": "problem.solver",
+    "steps.sphere": "problem.sphere",
     "steps.spline": "smoothing.spline",
-    "steps.standard_form": "convex.standard_form",
-    "steps.stating": "convex.stating",
+    "steps.standard_form": "problem.standard_form",
+    "steps.stating": "problem.stating",
     "steps.trust_region": "models.nonlinear.problems",
     "tuning": "",
     "tuning.additive": "models.additive.algorithm",
-    "tuning.alpha": "fitting.alpha",
+    "tuning.alpha": "base.alpha",
     "tuning.axes": "models.nonlinear.axes",
     "tuning.bandwidth": "smoothing.bandwidth",
     "tuning.censored": "models.censored.model",
     "tuning.censored_methods": "models.censored.algorithm",
     "tuning.curve": "models.nonlinear.curve",
-    "tuning.cusum": "statistics.cusum",
+    "tuning.cusum": "inference.cusum_process",
     "tuning.data": "data.dataset",
     "tuning.gradients": "models.single_index.gradients",
     "tuning.joint": "models.joint.algorithm",
-    "tuning.kernel_density": "statistics.kernel_density",
+    "tuning.kernel_density": "inference.kernel_density",
     "tuning.linear": "models.linear.algorithm",
     "tuning.link": "smoothing.link",
-    "tuning.model": "fitting.contract",
+    "tuning.model": "base.contract",
     "tuning.nonlinear": "models.nonlinear.algorithm",
     "tuning.plugin": "smoothing.plugin",
     "tuning.refine": "models.single_index.refine",
@@ -149,31 +147,44 @@ MOVED = {
     "tuning.transformation": "models.transformed.transformation",
     "tuning.transformed": "models.transformed.algorithm",
     "verification.additive": "models.additive.verify",
-    "verification.answer": "judging.answer",
     "verification.auditing": "models.linear.audit",
-    "verification.bound": "judging.bound",
-    "verification.cases": "judging.cases",
     "verification.censored": "models.censored.verify",
-    "verification.hints": "judging.hints",
     "verification.joint": "models.joint.verify",
-    "verification.judge": "judging.judge",
     "verification.linear": "models.linear.verify",
-    "verification.local": "judging.lines models.local_linear.verify",
+    "verification.local": "verification.lines models.local_linear.verify",
     "verification.nonlinear": "models.nonlinear.verify",
-    "verification.report": "judging.report",
     "verification.single_index": "models.single_index.verify",
     "verification.sliced": "models.sliced.verify",
-    "verification.statement": "judging.statement",
     "verification.transformed": "models.transformed.verify",
     "wording": "support.wording",
 }
+# Old folders whose other modules have kept their names.
+FOLDERS = {
+    "convex": "problem",
+    "drawing": "plotting",
+    "engines": "solvers",
+    "estimators": "base",
+    "fitting": "base",
+    "judging": "verification",
+    "statistics": "inference",
+}
+
+
+def homes_of(name: str) -> list[str] | None:
+    """Return the modules that hold the names of an old one; None if there was no such module."""
+    folder, dot, module = name.partition(".")
+    if name in MOVED:
+        return MOVED[name].split()
+    if folder in FOLDERS and find_spec(PACKAGE + FOLDERS[folder] + dot + module):
+        return [FOLDERS[folder] + dot + module]
+    return None
 
 
 class _Importer:
     """Serves an old path as an empty module that looks each name up in its new homes."""
 
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
-        if not (name.startswith(PACKAGE) and name.removeprefix(PACKAGE) in MOVED):
+        if not name.startswith(PACKAGE) or homes_of(name.removeprefix(PACKAGE)) is None:
             return None
         return ModuleSpec(name, self, is_package=True)  # type: ignore[arg-type]
 
@@ -181,10 +192,10 @@ class _Importer:
         return None
 
     def exec_module(self, module: ModuleType) -> None:
-        homes = MOVED[module.__name__.removeprefix(PACKAGE)].split()
+        homes = homes_of(module.__name__.removeprefix(PACKAGE)) or []
 
         def look_up(name: str) -> Any:
-            for home in () if name.startswith("__") else homes:
+            for home in () if name.startswith("__") and name != "__all__" else homes:
                 if hasattr(found := import_module(PACKAGE + home), name):
                     return getattr(found, name)
             raise AttributeError(f"module {module.__name__!r} has no attribute {name!r}")

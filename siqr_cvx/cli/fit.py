@@ -15,7 +15,7 @@ from siqr_cvx.cli.messages import tell
 from siqr_cvx.cli.models import adapt, build_estimator, read_taus
 from siqr_cvx.cli.output import check_target, to_json, write_atomically
 from siqr_cvx.cli.results import Results
-from siqr_cvx.statistics.summarizer import METHODS, Summarizer
+from siqr_cvx.inference.summarizer import METHODS, Summarizer
 from siqr_cvx.support.checks import check_choice, check_count, check_level
 from siqr_cvx.tables import RawTable, TableError
 

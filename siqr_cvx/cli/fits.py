@@ -5,9 +5,9 @@ from typing import Any
 
 import pandas as pd
 
+from siqr_cvx.base.multi_quantile import MultiQuantile
 from siqr_cvx.cli.dataset import Dataset
 from siqr_cvx.cli.families import JOINT
-from siqr_cvx.estimators.multi_quantile import MultiQuantile
 from siqr_cvx.support.types import Array
 
 

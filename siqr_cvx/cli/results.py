@@ -11,7 +11,7 @@ from siqr_cvx.cli.families import JOINT
 from siqr_cvx.cli.fits import Fits
 from siqr_cvx.cli.messages import as_options
 from siqr_cvx.cli.output import to_csv
-from siqr_cvx.statistics.summary import Summary
+from siqr_cvx.inference.summary import Summary
 from siqr_cvx.support.types import Array
 from siqr_cvx.tables import RawTable
 

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from siqr_cvx.convex.normalization import Normalization
 from siqr_cvx.data.dataset import Data, evenly_spaced
-from siqr_cvx.engines.windows import Windows
+from siqr_cvx.problem.normalization import Normalization
 from siqr_cvx.smoothing.anchors import window_widths
 from siqr_cvx.smoothing.kernels import as_kernel
 from siqr_cvx.smoothing.local import LocalLinearStep
 from siqr_cvx.smoothing.plugin import plugin_bandwidth
 from siqr_cvx.smoothing.settings import Smoothing, unit_bandwidth
+from siqr_cvx.solvers.windows import Windows
 from siqr_cvx.support.checks import check_choice, check_positive
 from siqr_cvx.support.loss import check_loss, sample_size
 from siqr_cvx.support.types import Array

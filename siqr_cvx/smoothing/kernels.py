@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy.integrate import trapezoid
 
-from siqr_cvx.engines.windows import GAUSSIAN, TABLE, Kernel
+from siqr_cvx.solvers.windows import GAUSSIAN, TABLE, Kernel
 from siqr_cvx.support.checks import check_choice
 from siqr_cvx.support.types import Array
 

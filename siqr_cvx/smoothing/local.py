@@ -7,15 +7,15 @@ from functools import cached_property
 import cvxpy as cp
 import numpy as np
 
-from siqr_cvx.convex.check_loss import CheckLossStep, check_full_size
-from siqr_cvx.convex.regularizer import Regularizer
 from siqr_cvx.data.arrays import as_vector, as_weights
 from siqr_cvx.data.scaling import location_scale
-from siqr_cvx.engines.local import FLAT, fit_lines
-from siqr_cvx.engines.windows import Windows
+from siqr_cvx.problem.minimize import CheckLossStep, check_full_size
+from siqr_cvx.problem.regularizer import Regularizer
 from siqr_cvx.smoothing.anchors import place_anchors, share_rows, thin_anchors, window_widths
 from siqr_cvx.smoothing.kernels import as_kernel
 from siqr_cvx.smoothing.shape import ShapeStep, as_shapes
+from siqr_cvx.solvers.local import FLAT, fit_lines
+from siqr_cvx.solvers.windows import Windows
 from siqr_cvx.support.checks import check_count, check_level, check_positive
 from siqr_cvx.support.ledger import COMPILED, record
 from siqr_cvx.support.loss import mean_check_loss

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from siqr_cvx.convex.normalization import Normalization
-from siqr_cvx.engines.windows import GAUSSIAN, Kernel
 from siqr_cvx.exceptions import TooLargeError
+from siqr_cvx.problem.normalization import Normalization
+from siqr_cvx.solvers.windows import GAUSSIAN, Kernel
 from siqr_cvx.support.checks import check_choice, check_count
 from siqr_cvx.support.loss import sample_size
 from siqr_cvx.support.types import Array

@@ -7,14 +7,14 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from siqr_cvx.convex.check_loss import CheckLossStep, check_full_size
-from siqr_cvx.convex.regularizer import Regularizer
 from siqr_cvx.data.scaling import has_drifted, location_scale
-from siqr_cvx.engines.pairs import LineRows
-from siqr_cvx.engines.windows import Windows
 from siqr_cvx.exceptions import InfeasibleError
+from siqr_cvx.problem.minimize import CheckLossStep, check_full_size
+from siqr_cvx.problem.regularizer import Regularizer
 from siqr_cvx.smoothing.anchors import all_pairs
 from siqr_cvx.smoothing.named_shapes import SHAPES, on_slopes
+from siqr_cvx.solvers.pairs import LineRows
+from siqr_cvx.solvers.windows import Windows
 from siqr_cvx.support.checks import check_choice
 from siqr_cvx.support.coefficients import Coefficients
 from siqr_cvx.support.types import Array

@@ -1,13 +1,6 @@
 """The estimation steps: convex problems, built once with parameters and re-solved."""
 
-from siqr_cvx.convex.any_loss import LossStep
-from siqr_cvx.convex.check_loss import CheckLossStep
-from siqr_cvx.convex.normalization import Normalization
-from siqr_cvx.convex.readable import with_terms
-from siqr_cvx.convex.regularizer import Regularizer
-from siqr_cvx.convex.sphere import SphereStep
-from siqr_cvx.convex.strength import Strength
-from siqr_cvx.fitting.alternation import Run, State, alternate
+from siqr_cvx.base.alternation import Run, State, alternate
 from siqr_cvx.models.additive.problems import AdditiveStep
 from siqr_cvx.models.censored.problems import CensoredStep
 from siqr_cvx.models.joint.problems import JointStep
@@ -17,6 +10,13 @@ from siqr_cvx.models.single_index.problems import PooledStep
 from siqr_cvx.models.single_index.start import choose_start
 from siqr_cvx.models.sliced.problems import SlicedInverseStep
 from siqr_cvx.models.sliced.shrinkage import ShrinkageStep
+from siqr_cvx.problem.any_loss import LossStep
+from siqr_cvx.problem.minimize import CheckLossStep
+from siqr_cvx.problem.normalization import Normalization
+from siqr_cvx.problem.readable import with_terms
+from siqr_cvx.problem.regularizer import Regularizer
+from siqr_cvx.problem.sphere import SphereStep
+from siqr_cvx.problem.strength import Strength
 from siqr_cvx.smoothing.bandwidth import choose_smoothing
 from siqr_cvx.smoothing.local import Lines, LocalLinearStep
 from siqr_cvx.smoothing.settings import Smoothing

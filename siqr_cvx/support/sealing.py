@@ -23,7 +23,7 @@ from sklearn.utils.validation import check_is_fitted
 Estimator = TypeVar("Estimator")
 
 DATA = (np.ndarray, pd.Series, pd.DataFrame, np.random.RandomState, np.random.Generator)
-OWN_SETTINGS = ("penalties", "constraints", "losses", "convex.standardized")  # may hold functions
+OWN_SETTINGS = ("penalties", "constraints", "losses", "problem.standardized")  # may hold functions
 
 
 def sealed(value: Any) -> Any:

@@ -1,8 +1,6 @@
 """Judge somebody else's answer against the exact solution of the stated problem."""
 
-from siqr_cvx.judging.cases import Case, battery
-from siqr_cvx.judging.judge import verify
-from siqr_cvx.judging.report import Report
-from siqr_cvx.models.linear.audit import Audit, audit
+from siqr_cvx.support.exports import attach
 
-__all__ = ["Audit", "Case", "Report", "audit", "battery", "verify"]
+# The names are in __init__.pyi. Some belong to model families, which import this package.
+__getattr__, __dir__, __all__ = attach(__name__, __file__)

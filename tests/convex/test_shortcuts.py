@@ -7,10 +7,10 @@ from oracles import highs_minimum, pinball
 from scipy import sparse
 
 from siqr_cvx import steps
-from siqr_cvx.convex.columns import ColumnSet
-from siqr_cvx.convex.reduced import ReducedProblem
-from siqr_cvx.engines import guide, splitting
 from siqr_cvx.penalties import ElasticNet, GroupLasso, Lasso, Reweighted
+from siqr_cvx.problem.columns import ColumnSet
+from siqr_cvx.problem.reduced import ReducedProblem
+from siqr_cvx.solvers import guide, splitting
 from siqr_cvx.support.ledger import COMPILED, recording
 
 WIDE = 160

@@ -8,9 +8,9 @@ from oracles import awkward_data, highs_minimum, pinball
 from scipy import sparse
 
 from siqr_cvx import penalties, steps
-from siqr_cvx.convex import solver
-from siqr_cvx.engines import guide, pivot, windows
 from siqr_cvx.exceptions import SolverError, UnboundedError
+from siqr_cvx.problem import solver
+from siqr_cvx.solvers import guide, pivot, windows
 
 TERMS = [
     {"penalty": "lasso"},

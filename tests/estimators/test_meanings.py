@@ -117,7 +117,7 @@ def test_a_very_narrow_huber_loss_gives_the_quantile(width):
 def test_an_emptied_file_of_the_kernels_cache_is_written_again(tmp_path):
     script = tmp_path / "double.py"
     script.write_text(
-        "from siqr_cvx.engines.compiled import kernel\n"
+        "from siqr_cvx.solvers.compiled import kernel\n"
         "@kernel\ndef double(x):\n    return 2 * x\nassert double(2) == 4\n"
     )
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}

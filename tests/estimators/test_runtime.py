@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import siqr_cvx as siqr
 from siqr_cvx import LinearQuantileRegressor as Linear
-from siqr_cvx.convex import solver
+from siqr_cvx.problem import solver
 
 X, y = sample()
 START = "import cvxpy as cp, numpy as np, siqr_cvx as siqr\n"

@@ -20,11 +20,11 @@ import siqr_cvx as siqr
 from siqr_cvx import LinearQuantileRegressor as Linear
 from siqr_cvx import SingleIndexQuantileRegressor as SingleIndex
 from siqr_cvx import datasets, penalties, steps, verify
-from siqr_cvx.judging.bound import confirm
-from siqr_cvx.judging.statement import Block, Statement
 from siqr_cvx.models.linear.algorithm import LinearModel
 from siqr_cvx.penalties import Lasso
 from siqr_cvx.verification import Case, audit, battery
+from siqr_cvx.verification.bound import confirm
+from siqr_cvx.verification.statement import Block, Statement
 
 pytestmark = pytest.mark.filterwarnings("ignore::siqr_cvx.exceptions.FitWarning")
 

@@ -8,18 +8,18 @@ from typing import Any, ClassVar, Self, TypeAlias
 import numpy as np
 import pandas as pd
 
-from siqr_cvx.convex.readable import ReadableProblem
-from siqr_cvx.convex.standardized import Standardized
-from siqr_cvx.convex.strength import Strength
+from siqr_cvx.base.alpha import Path
+from siqr_cvx.base.contract import Fit, Model
+from siqr_cvx.base.freedom import Bending
 from siqr_cvx.data.dataset import Data
 from siqr_cvx.data.scaling import deviations, location_scale
-from siqr_cvx.fitting.alpha import Path
-from siqr_cvx.fitting.contract import Fit, Model
-from siqr_cvx.fitting.freedom import Bending
 from siqr_cvx.models.additive.mixed import MixedStep
 from siqr_cvx.models.additive.problems import AdditiveStep, additive_problem
 from siqr_cvx.models.additive.terms import STEP, Columns, Term, term_name, term_of
 from siqr_cvx.penalties import FusedLasso
+from siqr_cvx.problem.readable import ReadableProblem
+from siqr_cvx.problem.standardized import Standardized
+from siqr_cvx.problem.strength import Strength
 from siqr_cvx.smoothing.spline import Additive, Spline
 from siqr_cvx.smoothing.staircase import Staircase
 from siqr_cvx.smoothing.triogram import Triogram

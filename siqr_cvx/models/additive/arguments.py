@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from siqr_cvx.base.alpha import check_alpha
 from siqr_cvx.data.dataset import Data
-from siqr_cvx.fitting.alpha import check_alpha
 from siqr_cvx.models.additive.terms import STEP, Columns, term_name
 from siqr_cvx.smoothing.named_shapes import SHAPES
 from siqr_cvx.smoothing.triogram import CollinearError, Mesh

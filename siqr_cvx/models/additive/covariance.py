@@ -13,13 +13,13 @@ from scipy import linalg, special
 
 from siqr_cvx.data.scaling import standardize
 from siqr_cvx.exceptions import TooLargeError
+from siqr_cvx.inference.binding import NoBandsError
+from siqr_cvx.inference.density import inner_bandwidth, is_zero, kernel_densities, window_at
 from siqr_cvx.models.additive.algorithm import AdditiveModel
 from siqr_cvx.models.additive.terms import Term
 from siqr_cvx.smoothing.spline import Additive, hats, pieces
 from siqr_cvx.smoothing.staircase import Staircase
 from siqr_cvx.smoothing.triogram import Triogram
-from siqr_cvx.statistics.binding import NoBandsError
-from siqr_cvx.statistics.density import inner_bandwidth, is_zero, kernel_densities, window_at
 from siqr_cvx.support.loss import as_counts, weighted_quantile
 from siqr_cvx.support.types import Array
 from siqr_cvx.support.warning import warn

@@ -8,14 +8,14 @@ from typing import Any, Self, Unpack
 import numpy as np
 import pandas as pd
 
+from siqr_cvx.base.alpha import CRITERIA, Path, fit_penalized
+from siqr_cvx.base.contract import Fit
+from siqr_cvx.base.estimator import QuantileRegressor
+from siqr_cvx.base.likelihood import LaplaceLikelihood
+from siqr_cvx.base.transaction import all_or_nothing
+from siqr_cvx.base.tuning import Splitter
 from siqr_cvx.data.dataset import Data
 from siqr_cvx.data.new_rows import nan_where_incomplete
-from siqr_cvx.estimators.base import QuantileRegressor
-from siqr_cvx.estimators.likelihood import LaplaceLikelihood
-from siqr_cvx.estimators.sealing import all_or_nothing
-from siqr_cvx.estimators.tuning import Splitter
-from siqr_cvx.fitting.alpha import CRITERIA, Path, fit_penalized
-from siqr_cvx.fitting.contract import Fit
 from siqr_cvx.models.additive.algorithm import AdditiveModel, fit_additive
 from siqr_cvx.models.additive.arguments import (
     check_pairs,

@@ -10,22 +10,22 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from siqr_cvx.convex.strength import Strength
+from siqr_cvx.base.contract import Fit
 from siqr_cvx.data.dataset import Data, evenly_spaced
-from siqr_cvx.fitting.contract import Fit
+from siqr_cvx.inference.binding import NoBandsError
+from siqr_cvx.inference.dependence import DEPENDENT, as_bootstrap, count_clusters, serial_span
+from siqr_cvx.inference.options import BootstrapOptions, check_names, refuse_unused
+from siqr_cvx.inference.resampler import Curve, Resampler
+from siqr_cvx.inference.spelling import read_se
+from siqr_cvx.inference.split import Refit
+from siqr_cvx.inference.summarizer import METHODS, Errors, Method, Summarizer
+from siqr_cvx.inference.summary import format_value
+from siqr_cvx.inference.tube import simultaneous_factor
 from siqr_cvx.models.additive.algorithm import AdditiveModel
 from siqr_cvx.models.additive.covariance import MAX_KNOTS, SANDWICHES, Spread
+from siqr_cvx.problem.strength import Strength
 from siqr_cvx.smoothing.staircase import Staircase
 from siqr_cvx.smoothing.triogram import Triogram
-from siqr_cvx.statistics.binding import NoBandsError
-from siqr_cvx.statistics.bootstrap import Curve, Resampler
-from siqr_cvx.statistics.dependence import DEPENDENT, as_bootstrap, count_clusters, serial_span
-from siqr_cvx.statistics.options import BootstrapOptions, check_names, refuse_unused
-from siqr_cvx.statistics.spelling import read_se
-from siqr_cvx.statistics.split import Refit
-from siqr_cvx.statistics.summarizer import METHODS, Errors, Method, Summarizer
-from siqr_cvx.statistics.summary import format_value
-from siqr_cvx.statistics.tube import simultaneous_factor
 from siqr_cvx.support.checks import check_choice, check_count, check_level
 from siqr_cvx.support.loss import sample_size
 from siqr_cvx.support.parallel import single_blas_thread

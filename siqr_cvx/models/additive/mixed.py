@@ -6,18 +6,18 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from siqr_cvx.convex.check_loss import check_full_size
-from siqr_cvx.convex.loss import total_check_loss
-from siqr_cvx.convex.regularizer import Regularizer
-from siqr_cvx.convex.solver import solve
-from siqr_cvx.convex.strength import Strength
 from siqr_cvx.data.dataset import evenly_spaced
 from siqr_cvx.data.scaling import location_scale, standardize
-from siqr_cvx.engines.knots import missing_knots
 from siqr_cvx.exceptions import InfeasibleError
 from siqr_cvx.models.additive.problems import EASY_FILL, FIRST_KNOTS, check_fill
 from siqr_cvx.models.additive.terms import NOISE, Curve, Term
+from siqr_cvx.problem.loss import total_check_loss
+from siqr_cvx.problem.minimize import check_full_size
+from siqr_cvx.problem.regularizer import Regularizer
+from siqr_cvx.problem.solver import solve
+from siqr_cvx.problem.strength import Strength
 from siqr_cvx.smoothing.spline import Additive
+from siqr_cvx.solvers.knots import missing_knots
 from siqr_cvx.support.types import Array
 
 

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from siqr_cvx.convex.regularizer import Regularizer
-from siqr_cvx.convex.strength import Strength
-from siqr_cvx.fitting.alpha import Path
-from siqr_cvx.fitting.contract import Fit, Model
+from siqr_cvx.base.alpha import Path
+from siqr_cvx.base.contract import Fit, Model
 from siqr_cvx.models.additive.algorithm import TYPICAL_VARIATION, AdditiveModel, Tune, fit_additive
+from siqr_cvx.problem.regularizer import Regularizer
+from siqr_cvx.problem.strength import Strength
 from siqr_cvx.support.types import Array
 
 

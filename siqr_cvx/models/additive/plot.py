@@ -3,12 +3,12 @@
 from functools import partial
 from typing import Any, Unpack
 
-from siqr_cvx.drawing.axes import draw_data, new_axes, panels_for, plain
-from siqr_cvx.drawing.band import bands_by_kind
+from siqr_cvx.inference.options import check_names
 from siqr_cvx.models.additive.inference import BandOptions, component_bands
+from siqr_cvx.plotting.axes import draw_data, new_axes, panels_for, plain
+from siqr_cvx.plotting.band import bands_by_kind
 from siqr_cvx.smoothing.staircase import Staircase
 from siqr_cvx.smoothing.triogram import Triogram
-from siqr_cvx.statistics.options import check_names
 from siqr_cvx.support.sealing import as_fitted
 from siqr_cvx.support.types import Estimator, Panels
 

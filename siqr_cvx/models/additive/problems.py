@@ -8,9 +8,14 @@ import cvxpy as cp
 import numpy as np
 
 from siqr_cvx.constraints import as_constraints
-from siqr_cvx.convex.check_loss import check_full_size
-from siqr_cvx.convex.loss import total_check_loss
-from siqr_cvx.convex.readable import (
+from siqr_cvx.data.arrays import as_matrix, as_vector, as_weights
+from siqr_cvx.data.dataset import Data
+from siqr_cvx.data.scaling import location_scale, standardize
+from siqr_cvx.exceptions import InfeasibleError, TooLargeError
+from siqr_cvx.models.additive.terms import MAX_COST, Curve, Term
+from siqr_cvx.problem.loss import total_check_loss
+from siqr_cvx.problem.minimize import check_full_size
+from siqr_cvx.problem.readable import (
     ReadableProblem,
     line,
     named,
@@ -19,18 +24,13 @@ from siqr_cvx.convex.readable import (
     weighted_mean,
     with_terms,
 )
-from siqr_cvx.convex.regularizer import Regularizer
-from siqr_cvx.convex.solver import check_solver, solve
-from siqr_cvx.convex.strength import Strength
-from siqr_cvx.data.arrays import as_matrix, as_vector, as_weights
-from siqr_cvx.data.dataset import Data
-from siqr_cvx.data.scaling import location_scale, standardize
-from siqr_cvx.engines.knots import missing_knots
-from siqr_cvx.engines.warm import MAX_COLUMNS, certified_walk
-from siqr_cvx.exceptions import InfeasibleError, TooLargeError
-from siqr_cvx.models.additive.terms import MAX_COST, Curve, Term
+from siqr_cvx.problem.regularizer import Regularizer
+from siqr_cvx.problem.solver import check_solver, solve
+from siqr_cvx.problem.strength import Strength
 from siqr_cvx.smoothing.named_shapes import SHAPES, on_slopes
 from siqr_cvx.smoothing.spline import Additive, Spline, hats
+from siqr_cvx.solvers.knots import missing_knots
+from siqr_cvx.solvers.warm import MAX_COLUMNS, certified_walk
 from siqr_cvx.support.checks import check_choice, check_level
 from siqr_cvx.support.ledger import COMPILED, record
 from siqr_cvx.support.loss import check_loss

@@ -9,16 +9,12 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from siqr_cvx.convex.readable import ReadableProblem
-from siqr_cvx.convex.standardized import Standardized
-from siqr_cvx.convex.stating import with_domain
-from siqr_cvx.convex.strength import Strength
+from siqr_cvx.base.alpha import solve_reweighted
+from siqr_cvx.base.alternation import Run, State, alternate, better_run
+from siqr_cvx.base.contract import Fit, Model, count_distinct
 from siqr_cvx.data.dataset import Data
 from siqr_cvx.data.scaling import LineScaling
 from siqr_cvx.exceptions import InfeasibleError
-from siqr_cvx.fitting.alpha import solve_reweighted
-from siqr_cvx.fitting.alternation import Run, State, alternate, better_run
-from siqr_cvx.fitting.contract import Fit, Model, count_distinct
 from siqr_cvx.losses import Check
 from siqr_cvx.models.additive_index.feasible import Restoration
 from siqr_cvx.models.additive_index.layout import Table, level_steps
@@ -29,6 +25,10 @@ from siqr_cvx.models.additive_index.shapes import Shapes
 from siqr_cvx.models.additive_index.surface import Surface
 from siqr_cvx.models.additive_index.terms import are_counts
 from siqr_cvx.models.additive_index.units import Point, Units
+from siqr_cvx.problem.readable import ReadableProblem
+from siqr_cvx.problem.standardized import Standardized
+from siqr_cvx.problem.stating import with_domain
+from siqr_cvx.problem.strength import Strength
 from siqr_cvx.smoothing.shape import has_direction
 from siqr_cvx.support.types import Array
 

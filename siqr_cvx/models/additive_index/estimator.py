@@ -7,15 +7,14 @@ from typing import Any, Self, TypeAlias, Unpack
 import numpy as np
 import pandas as pd
 
-from siqr_cvx.convex.normalization import MEANINGS
+from siqr_cvx.base.contract import Fit
+from siqr_cvx.base.estimator import QuantileRegressor, mean_score
+from siqr_cvx.base.transaction import all_or_nothing
+from siqr_cvx.base.tuning import Alpha, Splitter
 from siqr_cvx.data.dataset import Data
 from siqr_cvx.data.frames import as_pandas, row_labels
 from siqr_cvx.data.new_rows import nan_where_incomplete
 from siqr_cvx.data.scaling import LineScaling, location_scale, standardize
-from siqr_cvx.estimators.base import QuantileRegressor, mean_score
-from siqr_cvx.estimators.sealing import all_or_nothing
-from siqr_cvx.estimators.tuning import Alpha, Splitter
-from siqr_cvx.fitting.contract import Fit
 from siqr_cvx.losses import LossLike, as_loss, is_check_loss
 from siqr_cvx.models.additive_index.algorithm import AdditiveIndexModel
 from siqr_cvx.models.additive_index.formula import CurvedFormula
@@ -34,6 +33,7 @@ from siqr_cvx.models.additive_index.structure import Structure
 from siqr_cvx.models.additive_index.terms import whole_constraints, whole_penalty
 from siqr_cvx.models.additive_index.units import Units
 from siqr_cvx.models.additive_index.verify import read_answer
+from siqr_cvx.problem.normalization import MEANINGS
 from siqr_cvx.support.checks import check_choice, check_count, check_positive, check_taus
 from siqr_cvx.support.parallel import single_blas_thread
 from siqr_cvx.support.sealing import as_fitted

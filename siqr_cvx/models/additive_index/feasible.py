@@ -5,11 +5,11 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from siqr_cvx.convex.normalization import MEANINGS
-from siqr_cvx.convex.regularizer import Regularizer
-from siqr_cvx.convex.solver import solve
 from siqr_cvx.exceptions import InfeasibleError, SolverError
 from siqr_cvx.models.additive_index.units import Units
+from siqr_cvx.problem.normalization import MEANINGS
+from siqr_cvx.problem.regularizer import Regularizer
+from siqr_cvx.problem.solver import solve
 from siqr_cvx.support.types import Array
 
 HOLDS = 1e-10  # a violation, for coefficients of order one, that a solver's own noise can cause

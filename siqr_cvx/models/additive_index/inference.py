@@ -9,21 +9,21 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 import pandas as pd
 
+from siqr_cvx.base.contract import Fit
 from siqr_cvx.data.dataset import Data
-from siqr_cvx.fitting.contract import Fit
+from siqr_cvx.inference.binding import NoBandsError, NoSandwichError
+from siqr_cvx.inference.dependence import DEPENDENT, allow_for
+from siqr_cvx.inference.options import SummaryOptions, check_names, refuse_unused
+from siqr_cvx.inference.resampler import Curve, Resampler
+from siqr_cvx.inference.split import Refit
+from siqr_cvx.inference.summarizer import METHODS, Errors, Method, Summarizer, iteration_facts
+from siqr_cvx.inference.summary import coefficient_table, common_facts
+from siqr_cvx.inference.tube import simultaneous_factor
 from siqr_cvx.losses import Check
 from siqr_cvx.models.additive_index.algorithm import AdditiveIndexModel
 from siqr_cvx.models.additive_index.layout import Term
 from siqr_cvx.models.additive_index.sandwich import Uncertainty, coef_slopes, uncertainty
 from siqr_cvx.models.additive_index.units import Point
-from siqr_cvx.statistics.binding import NoBandsError, NoSandwichError
-from siqr_cvx.statistics.bootstrap import Curve, Resampler
-from siqr_cvx.statistics.dependence import DEPENDENT, allow_for
-from siqr_cvx.statistics.options import SummaryOptions, check_names, refuse_unused
-from siqr_cvx.statistics.split import Refit
-from siqr_cvx.statistics.summarizer import METHODS, Errors, Method, Summarizer, iteration_facts
-from siqr_cvx.statistics.summary import coefficient_table, common_facts
-from siqr_cvx.statistics.tube import simultaneous_factor
 from siqr_cvx.support.checks import check_choice, check_count, check_level
 from siqr_cvx.support.parallel import single_blas_thread
 from siqr_cvx.support.types import Array

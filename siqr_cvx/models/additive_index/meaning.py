@@ -6,19 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from siqr_cvx.convex.meaning import (
-    warn_of_constraints_on_sphere,
-    warn_of_penalty_on_sphere,
-    warn_of_unstable_scale,
-)
-from siqr_cvx.convex.normalization import Normalization
-from siqr_cvx.convex.sphere import SphereStep
-from siqr_cvx.convex.standardized import Standardized
-from siqr_cvx.fitting.contract import Fit
+from siqr_cvx.base.contract import Fit
 from siqr_cvx.models.additive_index.algorithm import AdditiveIndexModel
 from siqr_cvx.models.additive_index.terms import PenaltyOn
 from siqr_cvx.models.additive_index.units import Part
 from siqr_cvx.penalties import Reweighted, Sum, as_penalty
+from siqr_cvx.problem.meaning import (
+    warn_of_constraints_on_sphere,
+    warn_of_penalty_on_sphere,
+    warn_of_unstable_scale,
+)
+from siqr_cvx.problem.normalization import Normalization
+from siqr_cvx.problem.sphere import SphereStep
+from siqr_cvx.problem.standardized import Standardized
 from siqr_cvx.support.warning import warn
 
 UNEVEN_PARTS = 4.0  # the ratio of sizes beyond which selection suffers

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from siqr_cvx.drawing.axes import draw_data, panels_for, plain
-from siqr_cvx.drawing.band import bands_by_kind
+from siqr_cvx.inference.options import check_names
 from siqr_cvx.models.additive_index.inference import BandOptions, curve_bands, traces
 from siqr_cvx.models.additive_index.surface import Component
-from siqr_cvx.statistics.options import check_names
+from siqr_cvx.plotting.axes import draw_data, panels_for, plain
+from siqr_cvx.plotting.band import bands_by_kind
 from siqr_cvx.support.types import Array
 
 MOST_NAMED = 3  # columns in the label of an index

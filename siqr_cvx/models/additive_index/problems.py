@@ -15,10 +15,6 @@ import cvxpy as cp
 import numpy as np
 
 from siqr_cvx.constraints import Constraint
-from siqr_cvx.convex.normalization import Normalization
-from siqr_cvx.convex.standardized import Standardized
-from siqr_cvx.convex.stating import state_constraints
-from siqr_cvx.convex.strength import Strength
 from siqr_cvx.data.scaling import has_drifted
 from siqr_cvx.losses import Loss
 from siqr_cvx.models.additive_index.layout import Table
@@ -28,6 +24,10 @@ from siqr_cvx.models.additive_index.search.plan import Plan, loss_unit
 from siqr_cvx.models.additive_index.shapes import Shapes
 from siqr_cvx.models.additive_index.terms import ConstraintOn, are_counts
 from siqr_cvx.models.additive_index.units import Point, Units
+from siqr_cvx.problem.normalization import Normalization
+from siqr_cvx.problem.standardized import Standardized
+from siqr_cvx.problem.stating import state_constraints
+from siqr_cvx.problem.strength import Strength
 from siqr_cvx.support.coefficients import Coefficients
 from siqr_cvx.support.types import Array
 

@@ -3,14 +3,14 @@
 import cvxpy as cp
 import numpy as np
 
-from siqr_cvx.convex.readable import ReadableProblem, check_size, named, rho, shown, with_terms
-from siqr_cvx.convex.readable import weighted_mean as mean
-from siqr_cvx.convex.standardized import Standardized
-from siqr_cvx.convex.strength import Strength
 from siqr_cvx.losses import Check
 from siqr_cvx.models.additive_index.problems import DirectionStep
 from siqr_cvx.models.additive_index.terms import ConstraintOn
 from siqr_cvx.models.additive_index.units import Point
+from siqr_cvx.problem.readable import ReadableProblem, check_size, named, rho, shown, with_terms
+from siqr_cvx.problem.readable import weighted_mean as mean
+from siqr_cvx.problem.standardized import Standardized
+from siqr_cvx.problem.strength import Strength
 from siqr_cvx.support.coefficients import Coefficients
 
 RESIDUALS = "y - intercept - splines @ curves - tangent @ coef"

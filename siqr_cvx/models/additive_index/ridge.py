@@ -6,15 +6,15 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from siqr_cvx.convex.any_loss import LossStep
-from siqr_cvx.convex.check_loss import CheckLossStep
-from siqr_cvx.convex.regularizer import POWERS, Regularizer
-from siqr_cvx.convex.standardized import as_given
-from siqr_cvx.convex.strength import Strength
-from siqr_cvx.engines.separable import Separable
 from siqr_cvx.losses import Check, Loss
 from siqr_cvx.models.additive_index.terms import PenaltyOn
 from siqr_cvx.penalties import Penalty
+from siqr_cvx.problem.any_loss import LossStep
+from siqr_cvx.problem.minimize import CheckLossStep
+from siqr_cvx.problem.regularizer import POWERS, Regularizer
+from siqr_cvx.problem.standardized import as_given
+from siqr_cvx.problem.strength import Strength
+from siqr_cvx.solvers.separable import Separable
 from siqr_cvx.support.types import Array
 
 

@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg, stats
 
-from siqr_cvx.convex.regularizer import Regularizer
+from siqr_cvx.inference.binding import NoSandwichError, active_constraints
+from siqr_cvx.inference.covariance import Sandwich, check_signs
+from siqr_cvx.inference.density import inner_bandwidth, is_zero
 from siqr_cvx.losses import Check, SmoothLoss
 from siqr_cvx.models.additive_index.algorithm import AdditiveIndexModel
 from siqr_cvx.models.additive_index.layout import Table
 from siqr_cvx.models.additive_index.search.drafting import row_spreads
 from siqr_cvx.models.additive_index.units import Point
-from siqr_cvx.statistics.binding import NoSandwichError, active_constraints
-from siqr_cvx.statistics.density import inner_bandwidth, is_zero
-from siqr_cvx.statistics.sandwich import Sandwich, check_signs
+from siqr_cvx.problem.regularizer import Regularizer
 from siqr_cvx.support.loss import as_counts, weighted_quantile
 from siqr_cvx.support.types import Array
 

@@ -9,10 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from siqr_cvx.constraints import Constraint, as_constraints, only_counts
-from siqr_cvx.convex.regularizer import POWERS
-from siqr_cvx.convex.stating import state_constraints
 from siqr_cvx.models.additive_index.units import Part, Units
 from siqr_cvx.penalties import MCP, SCAD, Cost, Penalty, Reweighted, Sum, as_penalty
+from siqr_cvx.problem.regularizer import POWERS
+from siqr_cvx.problem.stating import state_constraints
 from siqr_cvx.support.coefficients import Coefficients
 from siqr_cvx.support.types import Array
 from siqr_cvx.support.wording import listing

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from siqr_cvx.convex.normalization import Normalization
 from siqr_cvx.data.dataset import Data
 from siqr_cvx.data.scaling import LineScaling
 from siqr_cvx.models.additive_index.curves import Curve
 from siqr_cvx.models.additive_index.layout import Layout, Table, Term
 from siqr_cvx.models.additive_index.surface import Component, OrderedLinks, Surface
+from siqr_cvx.problem.normalization import Normalization
 from siqr_cvx.support.types import Array
 
 LINEAR = "linear"

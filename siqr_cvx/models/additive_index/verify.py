@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from siqr_cvx.fitting.contract import Fit
-from siqr_cvx.judging.answer import Answer, AnswerError, as_numbers
+from siqr_cvx.base.contract import Fit
 from siqr_cvx.penalties import reweights_from
 from siqr_cvx.support.types import Estimator
+from siqr_cvx.verification.answer import Answer, AnswerError, as_numbers
 
 
 def read_answer(fitted: Estimator, answer: Answer) -> Fit:

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from siqr_cvx.convex.strength import Strength
+from siqr_cvx.base.estimator import QuantileRegressor
+from siqr_cvx.base.transaction import all_or_nothing
 from siqr_cvx.data.comparisons import limits_met
-from siqr_cvx.estimators.base import QuantileRegressor
-from siqr_cvx.estimators.sealing import all_or_nothing
+from siqr_cvx.inference.summary import Summary
 from siqr_cvx.models.censored.inference import CensoredOptions, CensoredSummarizer
 from siqr_cvx.models.censored.model import METHODS, CensoredModel
 from siqr_cvx.models.censored.plot import (
@@ -19,7 +19,7 @@ from siqr_cvx.models.censored.plot import (
     plot_censored_coefficients,
 )
 from siqr_cvx.models.censored.verify import state_censored
-from siqr_cvx.statistics.summary import Summary
+from siqr_cvx.problem.strength import Strength
 from siqr_cvx.support.checks import check_choice, check_count, check_level
 from siqr_cvx.support.parallel import single_blas_thread
 from siqr_cvx.support.sealing import as_fitted

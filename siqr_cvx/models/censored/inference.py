@@ -6,12 +6,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from siqr_cvx.fitting.contract import Fit
-from siqr_cvx.statistics.bootstrap import SCHEMES, Resampler
-from siqr_cvx.statistics.options import SummaryOptions
-from siqr_cvx.statistics.replicates import Bootstrap
-from siqr_cvx.statistics.subsampling import SUBSAMPLES
-from siqr_cvx.statistics.summarizer import Errors, Summarizer, without_rounding
+from siqr_cvx.base.contract import Fit
+from siqr_cvx.inference.options import SummaryOptions
+from siqr_cvx.inference.replicates import Bootstrap
+from siqr_cvx.inference.resampler import SCHEMES, Resampler
+from siqr_cvx.inference.subsampling import SUBSAMPLES
+from siqr_cvx.inference.summarizer import Errors, Summarizer, without_rounding
 from siqr_cvx.support.types import Array
 
 

@@ -8,14 +8,14 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from siqr_cvx.convex.readable import ReadableProblem
-from siqr_cvx.convex.strength import Strength
+from siqr_cvx.base.contract import Fit, Model
 from siqr_cvx.data.dataset import Data
 from siqr_cvx.exceptions import UnboundedError
-from siqr_cvx.fitting.contract import Fit, Model
+from siqr_cvx.inference.draws import on_all_rows
 from siqr_cvx.models.censored.algorithm import peng_huang, portnoy, powell
 from siqr_cvx.models.censored.problems import CensoredStep
-from siqr_cvx.statistics.resampling import on_all_rows
+from siqr_cvx.problem.readable import ReadableProblem
+from siqr_cvx.problem.strength import Strength
 from siqr_cvx.support.loss import mean_check_loss
 from siqr_cvx.support.types import Array
 

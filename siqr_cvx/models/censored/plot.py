@@ -5,11 +5,11 @@ from typing import Unpack
 
 import numpy as np
 
-from siqr_cvx.drawing.axes import MAX_POINTS
-from siqr_cvx.drawing.band import PlotOptions
-from siqr_cvx.drawing.coefficients import draw_coefficients
+from siqr_cvx.inference.options import SummaryOptions
 from siqr_cvx.models.linear.plot import plot_linear
-from siqr_cvx.statistics.options import SummaryOptions
+from siqr_cvx.plotting.axes import MAX_POINTS
+from siqr_cvx.plotting.band import PlotOptions
+from siqr_cvx.plotting.coefficients import draw_coefficients
 from siqr_cvx.support.sealing import as_fitted
 from siqr_cvx.support.types import ArrayLike, Axes, Estimator, Panels
 

@@ -5,19 +5,19 @@ from collections.abc import Sequence
 import cvxpy as cp
 import numpy as np
 
-from siqr_cvx.convex.check_loss import CheckLossStep
-from siqr_cvx.convex.readable import (
+from siqr_cvx.data.arrays import as_matrix, as_vector
+from siqr_cvx.data.dataset import Data
+from siqr_cvx.data.scaling import location_scale, standardize
+from siqr_cvx.exceptions import UnboundedError
+from siqr_cvx.problem.minimize import CheckLossStep
+from siqr_cvx.problem.readable import (
     ReadableProblem,
     line,
     shown,
     with_terms,
 )
-from siqr_cvx.convex.regularizer import Regularizer
-from siqr_cvx.data.arrays import as_matrix, as_vector
-from siqr_cvx.data.dataset import Data
-from siqr_cvx.data.scaling import location_scale, standardize
-from siqr_cvx.engines.warm import box, certified_walk
-from siqr_cvx.exceptions import UnboundedError
+from siqr_cvx.problem.regularizer import Regularizer
+from siqr_cvx.solvers.warm import box, certified_walk
 from siqr_cvx.support.ledger import COMPILED, record
 from siqr_cvx.support.types import Array, ArrayLike, ConstraintsLike, Table
 

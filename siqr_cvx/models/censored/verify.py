@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from siqr_cvx.convex.check_loss import CheckLossStep
-from siqr_cvx.convex.strength import Strength
-from siqr_cvx.judging.answer import Answer, AnswerError
-from siqr_cvx.judging.statement import Block, Statement
 from siqr_cvx.models.linear.verify import state_linear
+from siqr_cvx.problem.minimize import CheckLossStep
+from siqr_cvx.problem.strength import Strength
 from siqr_cvx.support.matrices import dense
 from siqr_cvx.support.types import Estimator
+from siqr_cvx.verification.answer import Answer, AnswerError
+from siqr_cvx.verification.statement import Block, Statement
 
 
 def state_censored(fitted: Estimator, answer: Answer) -> Statement:

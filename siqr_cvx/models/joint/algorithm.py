@@ -7,13 +7,13 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from siqr_cvx.convex.readable import ReadableProblem
-from siqr_cvx.convex.strength import Strength
+from siqr_cvx.base.contract import Fit
 from siqr_cvx.data.dataset import Data
-from siqr_cvx.fitting.contract import Fit
+from siqr_cvx.inference.draws import on_all_rows
 from siqr_cvx.models.joint.problems import JointStep, Planes, joint_problem
 from siqr_cvx.models.linear.algorithm import LinearModel
-from siqr_cvx.statistics.resampling import on_all_rows
+from siqr_cvx.problem.readable import ReadableProblem
+from siqr_cvx.problem.strength import Strength
 from siqr_cvx.support.loss import mean_check_loss, null_loss
 from siqr_cvx.support.types import Array, Matrix
 

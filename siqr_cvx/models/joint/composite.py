@@ -5,12 +5,12 @@ from typing import Any, Self
 
 import numpy as np
 
+from siqr_cvx.base.contract import Fit
+from siqr_cvx.base.transaction import all_or_nothing
+from siqr_cvx.base.tuning import Alpha, Splitter
 from siqr_cvx.data.dataset import Data
 from siqr_cvx.data.labels import in_tau_order
 from siqr_cvx.data.new_rows import nan_where_incomplete
-from siqr_cvx.estimators.sealing import all_or_nothing
-from siqr_cvx.estimators.tuning import Alpha, Splitter
-from siqr_cvx.fitting.contract import Fit
 from siqr_cvx.models.joint.algorithm import JointModel
 from siqr_cvx.models.joint.estimator import JointRegressor
 from siqr_cvx.models.joint.verify import state_composite

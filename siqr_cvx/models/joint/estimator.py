@@ -1,6 +1,6 @@
 """What the estimators that fit several quantiles in one problem share."""
 
-from siqr_cvx.estimators.base import QuantileRegressor
+from siqr_cvx.base.estimator import QuantileRegressor
 from siqr_cvx.models.joint.inference import JointSummarizer
 
 

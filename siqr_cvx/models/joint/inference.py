@@ -7,12 +7,12 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import sparse
 
+from siqr_cvx.inference.covariance import Sandwich
+from siqr_cvx.inference.density import window_densities
+from siqr_cvx.inference.replicates import Bootstrap
+from siqr_cvx.inference.summarizer import BIASED, Errors, Method, Summarizer
 from siqr_cvx.models.joint.algorithm import JointModel, joint_residuals
 from siqr_cvx.models.joint.problems import JointStep, Planes
-from siqr_cvx.statistics.density import window_densities
-from siqr_cvx.statistics.replicates import Bootstrap
-from siqr_cvx.statistics.sandwich import Sandwich
-from siqr_cvx.statistics.summarizer import BIASED, Errors, Method, Summarizer
 from siqr_cvx.support.loss import as_counts
 from siqr_cvx.support.matrices import dense, scale_rows
 from siqr_cvx.support.types import Array, Matrix

@@ -5,10 +5,10 @@ from typing import Any, Self
 
 import numpy as np
 
+from siqr_cvx.base.estimator import mean_score
+from siqr_cvx.base.transaction import all_or_nothing
+from siqr_cvx.base.tuning import Alpha, Splitter
 from siqr_cvx.data.dataset import Data
-from siqr_cvx.estimators.base import mean_score
-from siqr_cvx.estimators.sealing import all_or_nothing
-from siqr_cvx.estimators.tuning import Alpha, Splitter
 from siqr_cvx.models.joint.algorithm import JointModel
 from siqr_cvx.models.joint.estimator import JointRegressor
 from siqr_cvx.models.joint.problems import REGIONS

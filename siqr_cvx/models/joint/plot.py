@@ -2,8 +2,8 @@
 
 from typing import Unpack
 
-from siqr_cvx.drawing.band import PlotOptions
-from siqr_cvx.drawing.quantiles import plot_quantiles
+from siqr_cvx.plotting.band import PlotOptions
+from siqr_cvx.plotting.quantiles import plot_quantiles
 from siqr_cvx.support.types import Axes, Estimator
 
 

@@ -8,8 +8,13 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from siqr_cvx.convex.check_loss import CheckLossStep, check_full_size
-from siqr_cvx.convex.readable import (
+from siqr_cvx.data.arrays import as_matrix, as_vector, as_weights
+from siqr_cvx.data.dataset import Data
+from siqr_cvx.data.scaling import location_scale, standardize
+from siqr_cvx.exceptions import SolverError
+from siqr_cvx.penalties import as_penalty
+from siqr_cvx.problem.minimize import CheckLossStep, check_full_size
+from siqr_cvx.problem.readable import (
     ReadableProblem,
     named,
     rho,
@@ -17,14 +22,9 @@ from siqr_cvx.convex.readable import (
     weighted_mean,
     with_terms,
 )
-from siqr_cvx.convex.regularizer import Regularizer
-from siqr_cvx.convex.strength import Strength
-from siqr_cvx.data.arrays import as_matrix, as_vector, as_weights
-from siqr_cvx.data.dataset import Data
-from siqr_cvx.data.scaling import location_scale, standardize
-from siqr_cvx.engines.stacked import StackedDesign, StackedRows
-from siqr_cvx.exceptions import SolverError
-from siqr_cvx.penalties import as_penalty
+from siqr_cvx.problem.regularizer import Regularizer
+from siqr_cvx.problem.strength import Strength
+from siqr_cvx.solvers.stacked import StackedDesign, StackedRows
 from siqr_cvx.support.checks import check_choice
 from siqr_cvx.support.matrices import dense
 from siqr_cvx.support.types import Array, ArrayLike, ConstraintsLike, Matrix, PenaltyLike, Table

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from siqr_cvx.data.labels import in_column_order, in_tau_order
-from siqr_cvx.engines.stacked import StackedDesign
-from siqr_cvx.judging.answer import Answer, AnswerError, as_numbers
-from siqr_cvx.judging.statement import Block, Statement, concave_step, strength_at
 from siqr_cvx.models.joint.problems import JointStep, Planes
+from siqr_cvx.solvers.stacked import StackedDesign
 from siqr_cvx.support.loss import weighted_quantile
 from siqr_cvx.support.matrices import scale_rows
 from siqr_cvx.support.types import Array, Estimator
+from siqr_cvx.verification.answer import Answer, AnswerError, as_numbers
+from siqr_cvx.verification.statement import Block, Statement, concave_step, strength_at
 
 MAX_WALLS = 1000
 

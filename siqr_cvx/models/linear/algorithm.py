@@ -7,15 +7,15 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from siqr_cvx.convex.readable import ReadableProblem
-from siqr_cvx.convex.standardized import Standardized
-from siqr_cvx.convex.strength import Strength
+from siqr_cvx.base.contract import Fit, Model
 from siqr_cvx.data.dataset import Data
 from siqr_cvx.data.scaling import Regression, location_scale
-from siqr_cvx.fitting.contract import Fit, Model
+from siqr_cvx.inference.draws import on_all_rows
 from siqr_cvx.models.linear.problems import RegressionStep, linear_problem
 from siqr_cvx.penalties import Lasso, as_penalty
-from siqr_cvx.statistics.resampling import on_all_rows
+from siqr_cvx.problem.readable import ReadableProblem
+from siqr_cvx.problem.standardized import Standardized
+from siqr_cvx.problem.strength import Strength
 from siqr_cvx.support.ledger import COMPILED
 from siqr_cvx.support.loss import mean_check_loss, sample_size
 from siqr_cvx.support.parallel import fixed_seed

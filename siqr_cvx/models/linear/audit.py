@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from siqr_cvx.judging.answer import AnswerError
-from siqr_cvx.judging.cases import Case, battery
-from siqr_cvx.judging.judge import verify
-from siqr_cvx.judging.report import Report
 from siqr_cvx.models.linear.estimator import LinearQuantileRegressor
 from siqr_cvx.support.checks import check_positive
 from siqr_cvx.support.parallel import progress
 from siqr_cvx.support.types import Array, Estimator, Seed
+from siqr_cvx.verification.answer import AnswerError
+from siqr_cvx.verification.cases import Case, battery
+from siqr_cvx.verification.judge import verify
+from siqr_cvx.verification.report import Report
 
 COLUMNS = ["rows", "columns", "tau", "verdict", "gap", "violation", "warned", "remark"]
 

@@ -8,14 +8,14 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from siqr_cvx.base.contract import Fit
 from siqr_cvx.data.dataset import Data
-from siqr_cvx.fitting.contract import Fit
+from siqr_cvx.inference.draws import Replicates, draw_pairs, replicate
+from siqr_cvx.inference.resampler import SCHEMES, Recorder, Resampler, Scheme
+from siqr_cvx.inference.subsampling import SUBSAMPLES
 from siqr_cvx.models.linear.algorithm import LinearModel
 from siqr_cvx.models.linear.chain import marginal_chain
 from siqr_cvx.models.linear.fitted import LinearFit, Options, quadratic_forms
-from siqr_cvx.statistics.bootstrap import SCHEMES, Recorder, Resampler, Scheme
-from siqr_cvx.statistics.resampling import Replicates, draw_pairs, replicate
-from siqr_cvx.statistics.subsampling import SUBSAMPLES
 from siqr_cvx.support.checks import check_count, check_level
 from siqr_cvx.support.parallel import parallel_map, spawn_seeds
 from siqr_cvx.support.types import Array

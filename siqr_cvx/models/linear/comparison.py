@@ -10,6 +10,12 @@ import pandas as pd
 from scipy import linalg, stats
 from sklearn.base import BaseEstimator
 
+from siqr_cvx.inference.dependence import DEPENDENT
+from siqr_cvx.inference.draws import replicate, sampler
+from siqr_cvx.inference.hypotheses import wald_test
+from siqr_cvx.inference.multi import at_each_tau
+from siqr_cvx.inference.result import TestResult
+from siqr_cvx.inference.spelling import read_se
 from siqr_cvx.models.linear.algorithm import LinearModel
 from siqr_cvx.models.linear.bootstrap import unit_rows
 from siqr_cvx.models.linear.covariance import FORMULAS, covariance
@@ -21,12 +27,6 @@ from siqr_cvx.models.linear.problems import Regression
 from siqr_cvx.models.linear.ranks import rank_statistic
 from siqr_cvx.models.panel.comparison import check_same_panel, compare_slopes, has_units
 from siqr_cvx.models.single_index.hypotheses import is_single_index, loss_drop_test
-from siqr_cvx.statistics.dependence import DEPENDENT
-from siqr_cvx.statistics.hypotheses import wald_test
-from siqr_cvx.statistics.multi import at_each_tau
-from siqr_cvx.statistics.resampling import replicate, sampler
-from siqr_cvx.statistics.result import TestResult
-from siqr_cvx.statistics.spelling import read_se
 from siqr_cvx.support.checks import check_choice
 from siqr_cvx.support.loss import check_loss
 from siqr_cvx.support.matrices import dense

@@ -6,11 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from siqr_cvx.models.linear.bootstrap import LinearResampler
-from siqr_cvx.models.linear.fitted import LinearFit, quadratic_forms
-from siqr_cvx.models.linear.problems import Regression
-from siqr_cvx.statistics.density import iid_sparsity, inner_bandwidth, tau_bandwidth
-from siqr_cvx.statistics.dependence import (
+from siqr_cvx.inference.covariance import Sandwich
+from siqr_cvx.inference.density import iid_sparsity, inner_bandwidth, tau_bandwidth
+from siqr_cvx.inference.dependence import (
     DEPENDENT,
     allow_for,
     as_bootstrap,
@@ -18,10 +16,12 @@ from siqr_cvx.statistics.dependence import (
     confined,
     serial_span,
 )
-from siqr_cvx.statistics.replicates import Bootstrap
-from siqr_cvx.statistics.sandwich import Sandwich
-from siqr_cvx.statistics.spelling import read_se
-from siqr_cvx.statistics.summarizer import BIASED
+from siqr_cvx.inference.replicates import Bootstrap
+from siqr_cvx.inference.spelling import read_se
+from siqr_cvx.inference.summarizer import BIASED
+from siqr_cvx.models.linear.bootstrap import LinearResampler
+from siqr_cvx.models.linear.fitted import LinearFit, quadratic_forms
+from siqr_cvx.models.linear.problems import Regression
 from siqr_cvx.support.checks import check_choice
 from siqr_cvx.support.matrices import row_norms
 from siqr_cvx.support.types import Array, Matrix

@@ -3,7 +3,7 @@
 import cvxpy as cp
 import numpy as np
 
-from siqr_cvx.convex.solver import solve
+from siqr_cvx.problem.solver import solve
 from siqr_cvx.support.matrices import dense, row_norms
 from siqr_cvx.support.types import Array, Matrix
 

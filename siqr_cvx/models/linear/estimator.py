@@ -8,12 +8,14 @@ from typing import Any, Self, Unpack
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
+from siqr_cvx.base.alpha import fit_penalized
+from siqr_cvx.base.likelihood import LaplaceLikelihood
+from siqr_cvx.base.transaction import all_or_nothing
+from siqr_cvx.base.tuning import Alpha, Splitter
 from siqr_cvx.data.dataset import Data
 from siqr_cvx.data.new_rows import nan_where_incomplete
-from siqr_cvx.estimators.likelihood import LaplaceLikelihood
-from siqr_cvx.estimators.sealing import all_or_nothing
-from siqr_cvx.estimators.tuning import Alpha, Splitter
-from siqr_cvx.fitting.alpha import fit_penalized
+from siqr_cvx.inference.summarizer import Summarizer
+from siqr_cvx.inference.summary import Summary
 from siqr_cvx.losses import LossLike, as_loss, is_check_loss
 from siqr_cvx.models.linear.algorithm import LinearModel
 from siqr_cvx.models.linear.fitted import dual_solution
@@ -30,8 +32,6 @@ from siqr_cvx.models.linear.verify import state_any_linear
 from siqr_cvx.models.panel.estimator import FixedEffects
 from siqr_cvx.models.panel.inference import PanelSummarizer
 from siqr_cvx.models.panel.model import PanelModel
-from siqr_cvx.statistics.summarizer import Summarizer
-from siqr_cvx.statistics.summary import Summary
 from siqr_cvx.support.checks import check_level
 from siqr_cvx.support.loss import share_explained
 from siqr_cvx.support.parallel import single_blas_thread

@@ -9,10 +9,7 @@ import numpy as np
 
 from siqr_cvx.data.dataset import Data
 from siqr_cvx.exceptions import TooLargeError
-from siqr_cvx.models.linear.dual import central_dual
-from siqr_cvx.models.linear.problems import Regression, RegressionStep
-from siqr_cvx.models.linear.standard import StandardRows
-from siqr_cvx.statistics.density import (
+from siqr_cvx.inference.density import (
     BANDWIDTHS,
     inner_bandwidth,
     is_zero,
@@ -20,9 +17,12 @@ from siqr_cvx.statistics.density import (
     nid_densities,
     uniform_densities,
 )
-from siqr_cvx.statistics.options import check_names, refuse_unused
-from siqr_cvx.statistics.spelling import read_se
-from siqr_cvx.statistics.summarizer import METHODS
+from siqr_cvx.inference.options import check_names, refuse_unused
+from siqr_cvx.inference.spelling import read_se
+from siqr_cvx.inference.summarizer import METHODS
+from siqr_cvx.models.linear.dual import central_dual
+from siqr_cvx.models.linear.problems import Regression, RegressionStep
+from siqr_cvx.models.linear.standard import StandardRows
 from siqr_cvx.support.checks import check_choice
 from siqr_cvx.support.sealing import as_fitted
 from siqr_cvx.support.types import Array, Matrix

@@ -10,6 +10,10 @@ import pandas as pd
 from scipy import sparse, stats
 
 from siqr_cvx.data.weights import weight_notes
+from siqr_cvx.inference.options import INTERVALS, BootstrapOptions, SummaryOptions
+from siqr_cvx.inference.replicates import Bootstrap, with_percentiles
+from siqr_cvx.inference.spelling import read_se
+from siqr_cvx.inference.summarizer import BY_BOOTSTRAP, Errors, Method, Summarizer, by_bootstrap
 from siqr_cvx.models.linear.bootstrap import LinearResampler
 from siqr_cvx.models.linear.covariance import (
     FORMULAS,
@@ -25,10 +29,6 @@ from siqr_cvx.models.linear.direct import direct_limits
 from siqr_cvx.models.linear.fitted import LinearFit, Options
 from siqr_cvx.models.linear.ranks import rank_intervals
 from siqr_cvx.models.linear.tails import extreme_deviations
-from siqr_cvx.statistics.options import INTERVALS, BootstrapOptions, SummaryOptions
-from siqr_cvx.statistics.replicates import Bootstrap, with_percentiles
-from siqr_cvx.statistics.spelling import read_se
-from siqr_cvx.statistics.summarizer import BY_BOOTSTRAP, Errors, Method, Summarizer, by_bootstrap
 from siqr_cvx.support.checks import check_choice, check_level
 from siqr_cvx.support.parallel import single_blas_thread
 from siqr_cvx.support.types import Array, Matrix, Table

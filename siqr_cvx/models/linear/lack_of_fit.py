@@ -8,10 +8,10 @@ import numpy as np
 from siqr_cvx.constraints import as_constraints
 from siqr_cvx.data.dataset import Data
 from siqr_cvx.data.scaling import standardize
+from siqr_cvx.inference.cusum_process import BLOCK, Cusum, residual_signs
+from siqr_cvx.inference.result import TestResult
 from siqr_cvx.models.linear.estimator import LinearQuantileRegressor
 from siqr_cvx.models.single_index.hypotheses import is_single_index, one_index_test
-from siqr_cvx.statistics.cusum import BLOCK, Cusum, residual_signs
-from siqr_cvx.statistics.result import TestResult
 from siqr_cvx.support.checks import check_count
 from siqr_cvx.support.loss import sample_size
 from siqr_cvx.support.matrices import dense

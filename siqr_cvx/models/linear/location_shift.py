@@ -13,12 +13,12 @@ from sklearn.base import BaseEstimator
 from siqr_cvx.data.dataset import Data
 from siqr_cvx.data.scaling import standardize
 from siqr_cvx.data.training import read_training
-from siqr_cvx.drawing.axes import panels_for, plain
+from siqr_cvx.inference.kernel_density import adaptive_widths, mixture_density
+from siqr_cvx.inference.result import TestResult
 from siqr_cvx.models.linear.estimator import LinearQuantileRegressor
 from siqr_cvx.models.linear.lack_of_fit import as_linear
 from siqr_cvx.models.linear.repeated import RepeatedRegression
-from siqr_cvx.statistics.kernel_density import adaptive_widths, mixture_density
-from siqr_cvx.statistics.result import TestResult
+from siqr_cvx.plotting.axes import panels_for, plain
 from siqr_cvx.support.checks import check_choice, check_count, check_taus
 from siqr_cvx.support.loss import sample_size
 from siqr_cvx.support.matrices import dense

@@ -8,8 +8,14 @@ from typing import ClassVar
 import cvxpy as cp
 import numpy as np
 
-from siqr_cvx.convex.any_loss import LossStep
-from siqr_cvx.convex.readable import (
+from siqr_cvx.base.contract import Fit, Model, count_distinct
+from siqr_cvx.base.freedom import mean_curvature
+from siqr_cvx.data.dataset import Data
+from siqr_cvx.data.scaling import LineScaling, Regression, location_scale, standardize
+from siqr_cvx.inference.draws import on_all_rows
+from siqr_cvx.losses import SmoothLoss
+from siqr_cvx.problem.any_loss import LossStep
+from siqr_cvx.problem.readable import (
     ReadableProblem,
     check_size,
     line,
@@ -18,15 +24,9 @@ from siqr_cvx.convex.readable import (
     weighted_mean,
     with_terms,
 )
-from siqr_cvx.convex.regularizer import Regularizer
-from siqr_cvx.convex.rescaling import of_size
-from siqr_cvx.convex.strength import Strength
-from siqr_cvx.data.dataset import Data
-from siqr_cvx.data.scaling import LineScaling, Regression, location_scale, standardize
-from siqr_cvx.fitting.contract import Fit, Model, count_distinct
-from siqr_cvx.fitting.freedom import mean_curvature
-from siqr_cvx.losses import SmoothLoss
-from siqr_cvx.statistics.resampling import on_all_rows
+from siqr_cvx.problem.regularizer import Regularizer
+from siqr_cvx.problem.rescaling import of_size
+from siqr_cvx.problem.strength import Strength
 from siqr_cvx.support.matrices import dense, scale_rows
 from siqr_cvx.support.types import Array, Matrix
 

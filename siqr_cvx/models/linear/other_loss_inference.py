@@ -8,22 +8,22 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, stats
 
-from siqr_cvx.convex.strength import Strength
 from siqr_cvx.data.weights import weight_notes
-from siqr_cvx.judging.answer import Answer
-from siqr_cvx.judging.stated import judge_by_problem
-from siqr_cvx.judging.statement import concave_step, strength_at
-from siqr_cvx.judging.verdict import Verdict
+from siqr_cvx.inference.covariance import Sandwich
+from siqr_cvx.inference.options import SummaryOptions
+from siqr_cvx.inference.resampler import SCHEMES, Resampler
+from siqr_cvx.inference.summarizer import Errors, Method, Summarizer
 from siqr_cvx.losses import Expectile, SmoothLoss
 from siqr_cvx.models.linear.covariance import NO_SPARE_ROWS, REGULARIZED
-from siqr_cvx.statistics.bootstrap import SCHEMES, Resampler
-from siqr_cvx.statistics.options import SummaryOptions
-from siqr_cvx.statistics.sandwich import Sandwich
-from siqr_cvx.statistics.summarizer import Errors, Method, Summarizer
+from siqr_cvx.problem.strength import Strength
 from siqr_cvx.support.checks import check_choice
 from siqr_cvx.support.loss import as_counts
 from siqr_cvx.support.matrices import dense, scale_rows
 from siqr_cvx.support.types import Table
+from siqr_cvx.verification.answer import Answer
+from siqr_cvx.verification.stated import judge_by_problem
+from siqr_cvx.verification.statement import concave_step, strength_at
+from siqr_cvx.verification.verdict import Verdict
 
 ROWS_PER_COEF = 5  # with fewer rows where the loss bends, its curvature is much overstated
 NOT_SMOOTH = (

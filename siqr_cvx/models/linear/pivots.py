@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
-from siqr_cvx.engines.parametric import Vertex, decorrelated
 from siqr_cvx.exceptions import TooLargeError
+from siqr_cvx.solvers.parametric import Vertex, decorrelated
 from siqr_cvx.support.checks import check_choice, check_level, is_number
 from siqr_cvx.support.parallel import progress, single_blas_thread
 from siqr_cvx.support.types import Array, Matrix

@@ -4,9 +4,9 @@ from typing import Protocol, Unpack
 
 import numpy as np
 
-from siqr_cvx.drawing.abscissa import Abscissa
-from siqr_cvx.drawing.axes import draw_data, new_axes, panels_for, plain
-from siqr_cvx.drawing.band import Bands, PlotOptions
+from siqr_cvx.plotting.abscissa import Abscissa
+from siqr_cvx.plotting.axes import draw_data, new_axes, panels_for, plain
+from siqr_cvx.plotting.band import Bands, PlotOptions
 from siqr_cvx.support.sealing import as_fitted
 from siqr_cvx.support.types import Array, Axes, Estimator, Panels
 

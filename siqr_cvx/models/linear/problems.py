@@ -7,17 +7,6 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from siqr_cvx.convex.check_loss import CheckLossStep
-from siqr_cvx.convex.readable import (
-    ReadableProblem,
-    line,
-    named,
-    rho,
-    weighted_mean,
-    with_terms,
-)
-from siqr_cvx.convex.regularizer import Regularizer
-from siqr_cvx.convex.strength import Strength
 from siqr_cvx.data.arrays import as_matrix, as_vector, as_weights
 from siqr_cvx.data.dataset import Data
 from siqr_cvx.data.scaling import (
@@ -28,6 +17,17 @@ from siqr_cvx.data.scaling import (
     location_scale,
     standardize,
 )
+from siqr_cvx.problem.minimize import CheckLossStep
+from siqr_cvx.problem.readable import (
+    ReadableProblem,
+    line,
+    named,
+    rho,
+    weighted_mean,
+    with_terms,
+)
+from siqr_cvx.problem.regularizer import Regularizer
+from siqr_cvx.problem.strength import Strength
 from siqr_cvx.support.checks import check_level
 from siqr_cvx.support.types import Array, ArrayLike, ConstraintsLike, PenaltyLike, Table
 

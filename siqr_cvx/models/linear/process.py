@@ -11,6 +11,7 @@ import numpy as np
 from siqr_cvx.data.arrays import as_vector
 from siqr_cvx.data.new_rows import where_complete
 from siqr_cvx.exceptions import SolverError
+from siqr_cvx.inference.kernel_density import adaptive_density, step_cdf
 from siqr_cvx.models.linear.algorithm import LinearModel
 from siqr_cvx.models.linear.estimator import LinearQuantileRegressor
 from siqr_cvx.models.linear.pivots import (
@@ -25,7 +26,6 @@ from siqr_cvx.models.linear.pivots import (
 from siqr_cvx.models.linear.plot import plot_process
 from siqr_cvx.models.linear.problems import Regression
 from siqr_cvx.models.linear.standard import StandardRows
-from siqr_cvx.statistics.kernel_density import adaptive_density, step_cdf
 from siqr_cvx.support.checks import check_level
 from siqr_cvx.support.types import Array, ArrayLike, ConstraintsLike, Panels, Table
 

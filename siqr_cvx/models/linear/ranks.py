@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import linalg, stats
 
-from siqr_cvx.engines.parametric import Vertex, decorrelated
 from siqr_cvx.exceptions import TooLargeError, UnboundedError
 from siqr_cvx.models.linear.fitted import LinearFit
 from siqr_cvx.models.linear.pivots import Trim, check_process_size, pivot_through, score_function
+from siqr_cvx.solvers.parametric import Vertex, decorrelated
 from siqr_cvx.support.matrices import dense, scale_rows
 from siqr_cvx.support.parallel import progress
 from siqr_cvx.support.types import Array, Matrix

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from siqr_cvx.data.scaling import LineScaling, standardize
-from siqr_cvx.engines.sweep import sweep
 from siqr_cvx.models.linear.problems import Regression, RegressionStep
+from siqr_cvx.solvers.sweep import sweep
 from siqr_cvx.support.types import Array
 
 MAX_COLD_ROWS = 50_000  # beyond this, the active-set loop finds the first solution sooner

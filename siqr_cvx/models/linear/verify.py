@@ -3,18 +3,18 @@
 import numpy as np
 import pandas as pd
 
-from siqr_cvx.convex.regularizer import Regularizer
 from siqr_cvx.data.scaling import LineScaling, Regression, location_scale, standardize
-from siqr_cvx.judging.answer import Answer
-from siqr_cvx.judging.statement import Block, Statement, concave_step, strength_at
-from siqr_cvx.judging.verdict import Verdict
 from siqr_cvx.models.linear.algorithm import LinearModel
 from siqr_cvx.models.linear.other_loss import OtherLossModel
 from siqr_cvx.models.linear.other_loss_inference import judge_other_loss
 from siqr_cvx.models.panel.verify import state_panel
+from siqr_cvx.problem.regularizer import Regularizer
 from siqr_cvx.support.loss import weighted_quantile
 from siqr_cvx.support.matrices import scale_rows
 from siqr_cvx.support.types import Array, Estimator
+from siqr_cvx.verification.answer import Answer
+from siqr_cvx.verification.statement import Block, Statement, concave_step, strength_at
+from siqr_cvx.verification.verdict import Verdict
 
 BEST_INTERCEPT = "No intercept was given, so the best one for the given slopes is used."
 

@@ -6,11 +6,11 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from siqr_cvx.convex.readable import ReadableProblem
-from siqr_cvx.convex.strength import Strength
+from siqr_cvx.base.contract import Fit, Model
 from siqr_cvx.data.dataset import Data
-from siqr_cvx.fitting.contract import Fit, Model
 from siqr_cvx.models.local_linear.problems import local_problem
+from siqr_cvx.problem.readable import ReadableProblem
+from siqr_cvx.problem.strength import Strength
 from siqr_cvx.smoothing.link import fit_link
 from siqr_cvx.smoothing.settings import Smoothing, count_anchors
 from siqr_cvx.support.types import Array

@@ -2,14 +2,14 @@
 
 from typing import Any, Self
 
-from siqr_cvx.convex.strength import Strength
+from siqr_cvx.base.estimator import QuantileRegressor
+from siqr_cvx.base.transaction import all_or_nothing
 from siqr_cvx.data.dataset import Data
 from siqr_cvx.data.new_rows import nan_where_incomplete
-from siqr_cvx.estimators.base import QuantileRegressor
-from siqr_cvx.estimators.sealing import all_or_nothing
 from siqr_cvx.models.local_linear.algorithm import LocalLinearModel
 from siqr_cvx.models.local_linear.inference import LocalLinearSummarizer
 from siqr_cvx.models.local_linear.verify import state_local_linear
+from siqr_cvx.problem.strength import Strength
 from siqr_cvx.smoothing.bandwidth import choose_smoothing
 from siqr_cvx.smoothing.kernels import KernelLike
 from siqr_cvx.smoothing.settings import Smoothing

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any, ClassVar
 
-from siqr_cvx.statistics.summarizer import BY_BOOTSTRAP, Errors, Method, Summarizer
+from siqr_cvx.inference.summarizer import BY_BOOTSTRAP, Errors, Method, Summarizer
 
 
 def _nothing(summarizer: Summarizer) -> Errors:

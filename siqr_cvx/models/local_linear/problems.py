@@ -2,7 +2,7 @@
 
 import cvxpy as cp
 
-from siqr_cvx.convex.readable import ReadableProblem, check_size, rho, shown
+from siqr_cvx.problem.readable import ReadableProblem, check_size, rho, shown
 from siqr_cvx.smoothing.anchors import all_pairs
 from siqr_cvx.smoothing.local import Lines
 

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from siqr_cvx.engines.windows import Windows
-from siqr_cvx.judging.answer import Answer, as_numbers
-from siqr_cvx.judging.lines import state_lines
-from siqr_cvx.judging.statement import Statement
 from siqr_cvx.smoothing.link import fit_link
 from siqr_cvx.smoothing.local import LocalLinearStep
 from siqr_cvx.smoothing.settings import count_anchors
+from siqr_cvx.solvers.windows import Windows
 from siqr_cvx.support.loss import weighted_quantile
 from siqr_cvx.support.types import Array, ArrayLike, Estimator
+from siqr_cvx.verification.answer import Answer, as_numbers
+from siqr_cvx.verification.lines import state_lines
+from siqr_cvx.verification.statement import Statement
 
 
 def state_local_linear(fitted: Estimator, answer: Answer, at: ArrayLike | None = None) -> Statement:

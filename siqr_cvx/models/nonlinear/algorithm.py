@@ -8,18 +8,18 @@ from typing import NamedTuple, Self
 import numpy as np
 import pandas as pd
 
+from siqr_cvx.base.alternation import Iterate, Run, State
+from siqr_cvx.base.contract import Fit, Model
 from siqr_cvx.constraints import as_constraints
-from siqr_cvx.convex.readable import ReadableProblem
-from siqr_cvx.convex.strength import Strength
 from siqr_cvx.data.dataset import Data
 from siqr_cvx.data.scaling import location_scale
 from siqr_cvx.exceptions import SolverError
-from siqr_cvx.fitting.alternation import Iterate, Run, State
-from siqr_cvx.fitting.contract import Fit, Model
+from siqr_cvx.inference.draws import on_all_rows
 from siqr_cvx.models.nonlinear.axes import UNDETERMINED, Axes, entangled, find_axes
 from siqr_cvx.models.nonlinear.curve import Curve
 from siqr_cvx.models.nonlinear.problems import TrustRegionStep, tangent_problem
-from siqr_cvx.statistics.resampling import on_all_rows
+from siqr_cvx.problem.readable import ReadableProblem
+from siqr_cvx.problem.strength import Strength
 from siqr_cvx.support.loss import check_loss
 from siqr_cvx.support.sealing import sealed
 from siqr_cvx.support.types import Array

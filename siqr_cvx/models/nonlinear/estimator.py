@@ -8,12 +8,11 @@ import numpy as np
 import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
-from siqr_cvx.convex.strength import Strength
+from siqr_cvx.base.estimator import QuantileRegressor
+from siqr_cvx.base.likelihood import LaplaceLikelihood
+from siqr_cvx.base.transaction import all_or_nothing
 from siqr_cvx.data.arrays import as_vector
 from siqr_cvx.data.dataset import Data
-from siqr_cvx.estimators.base import QuantileRegressor
-from siqr_cvx.estimators.likelihood import LaplaceLikelihood
-from siqr_cvx.estimators.sealing import all_or_nothing
 from siqr_cvx.models.nonlinear.algorithm import AT_START, NonlinearModel
 from siqr_cvx.models.nonlinear.curve import Curve
 from siqr_cvx.models.nonlinear.growth import CURVES
@@ -21,6 +20,7 @@ from siqr_cvx.models.nonlinear.history import LossHistory
 from siqr_cvx.models.nonlinear.inference import NonlinearSummarizer
 from siqr_cvx.models.nonlinear.plot import plot_nonlinear
 from siqr_cvx.models.nonlinear.verify import state_nonlinear
+from siqr_cvx.problem.strength import Strength
 from siqr_cvx.support.checks import check_choice, check_count, check_positive
 from siqr_cvx.support.parallel import single_blas_thread
 from siqr_cvx.support.types import Array, ArrayLike, ConstraintsLike, Table

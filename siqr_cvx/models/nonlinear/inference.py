@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from siqr_cvx.statistics.bootstrap import Resampler
-from siqr_cvx.statistics.replicates import Bootstrap
-from siqr_cvx.statistics.summarizer import Errors, Summarizer, without_rounding
+from siqr_cvx.inference.replicates import Bootstrap
+from siqr_cvx.inference.resampler import Resampler
+from siqr_cvx.inference.summarizer import Errors, Summarizer, without_rounding
 
 
 class NonlinearResampler(Resampler):

@@ -4,8 +4,8 @@ from typing import Unpack
 
 import numpy as np
 
-from siqr_cvx.drawing.axes import draw_data, new_axes
-from siqr_cvx.drawing.band import Bands, PlotOptions
+from siqr_cvx.plotting.axes import draw_data, new_axes
+from siqr_cvx.plotting.band import Bands, PlotOptions
 from siqr_cvx.support.sealing import as_fitted
 from siqr_cvx.support.types import Axes, Estimator
 

@@ -7,21 +7,21 @@ import cvxpy as cp
 import numpy as np
 
 from siqr_cvx.constraints import Constraint, as_constraints
-from siqr_cvx.convex.check_loss import CheckLossStep
-from siqr_cvx.convex.readable import (
+from siqr_cvx.data.dataset import Data
+from siqr_cvx.data.scaling import has_drifted
+from siqr_cvx.exceptions import InfeasibleError
+from siqr_cvx.models.nonlinear.curve import Curve
+from siqr_cvx.problem.minimize import CheckLossStep
+from siqr_cvx.problem.readable import (
     ReadableProblem,
     rho,
     shown,
     weighted_mean,
     with_terms,
 )
-from siqr_cvx.convex.regularizer import Regularizer
-from siqr_cvx.convex.solver import solve
-from siqr_cvx.data.dataset import Data
-from siqr_cvx.data.scaling import has_drifted
-from siqr_cvx.engines.warm import box, certified_walk
-from siqr_cvx.exceptions import InfeasibleError
-from siqr_cvx.models.nonlinear.curve import Curve
+from siqr_cvx.problem.regularizer import Regularizer
+from siqr_cvx.problem.solver import solve
+from siqr_cvx.solvers.warm import box, certified_walk
 from siqr_cvx.support.checks import check_level
 from siqr_cvx.support.coefficients import Coefficients
 from siqr_cvx.support.ledger import COMPILED, record

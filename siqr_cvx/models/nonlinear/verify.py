@@ -3,14 +3,14 @@
 import numpy as np
 import pandas as pd
 
-from siqr_cvx.convex.check_loss import CheckLossStep
-from siqr_cvx.convex.regularizer import Regularizer
-from siqr_cvx.convex.strength import Strength
 from siqr_cvx.data.scaling import location_scale
-from siqr_cvx.judging.answer import Answer
-from siqr_cvx.judging.statement import Block, Statement
 from siqr_cvx.models.nonlinear.problems import TRUSTED
+from siqr_cvx.problem.minimize import CheckLossStep
+from siqr_cvx.problem.regularizer import Regularizer
+from siqr_cvx.problem.strength import Strength
 from siqr_cvx.support.types import Estimator
+from siqr_cvx.verification.answer import Answer
+from siqr_cvx.verification.statement import Block, Statement
 
 
 def state_nonlinear(fitted: Estimator, answer: Answer) -> Statement:

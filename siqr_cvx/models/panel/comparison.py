@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from siqr_cvx.statistics.hypotheses import wald_test
-from siqr_cvx.statistics.result import TestResult
+from siqr_cvx.inference.hypotheses import wald_test
+from siqr_cvx.inference.result import TestResult
 from siqr_cvx.support.wording import listing
 
 

@@ -6,11 +6,11 @@ from typing import Any
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
+from siqr_cvx.base.alpha import Path
+from siqr_cvx.base.contract import Fit, Model
+from siqr_cvx.base.estimator import QuantileRegressor
 from siqr_cvx.data.dataset import Data
 from siqr_cvx.data.new_rows import nan_where_incomplete, read_units
-from siqr_cvx.estimators.base import QuantileRegressor
-from siqr_cvx.fitting.alpha import Path
-from siqr_cvx.fitting.contract import Fit, Model
 from siqr_cvx.models.panel.model import PanelModel
 from siqr_cvx.support.checks import check_positive
 from siqr_cvx.support.types import Array, Table

@@ -14,13 +14,13 @@ from scipy.special import ndtr, ndtri
 
 from siqr_cvx.data.scaling import location_scale
 from siqr_cvx.data.weights import weight_notes
+from siqr_cvx.inference.covariance import Sandwich
+from siqr_cvx.inference.density import ZERO, inner_bandwidth
+from siqr_cvx.inference.replicates import Bootstrap
+from siqr_cvx.inference.resampler import Resampler
+from siqr_cvx.inference.summarizer import BIASED, Errors, Method, Summarizer
 from siqr_cvx.models.linear.covariance import NO_DENSITY
 from siqr_cvx.models.panel.model import PanelModel
-from siqr_cvx.statistics.bootstrap import Resampler
-from siqr_cvx.statistics.density import ZERO, inner_bandwidth
-from siqr_cvx.statistics.replicates import Bootstrap
-from siqr_cvx.statistics.sandwich import Sandwich
-from siqr_cvx.statistics.summarizer import BIASED, Errors, Method, Summarizer
 from siqr_cvx.support.types import Array
 
 SHORT = 5.0  # rows beyond the quantile in a typical unit, below which the slopes lean to the median

@@ -11,8 +11,12 @@ import pandas as pd
 from scipy import sparse
 from scipy.linalg import lapack
 
-from siqr_cvx.convex.check_loss import CheckLossStep
-from siqr_cvx.convex.readable import (
+from siqr_cvx.base.contract import Fit, Model, count_distinct
+from siqr_cvx.data.dataset import Data
+from siqr_cvx.data.groups import Units
+from siqr_cvx.data.scaling import location_scale, standardize
+from siqr_cvx.problem.minimize import CheckLossStep
+from siqr_cvx.problem.readable import (
     ReadableProblem,
     line,
     named,
@@ -21,13 +25,9 @@ from siqr_cvx.convex.readable import (
     weighted_mean,
     with_terms,
 )
-from siqr_cvx.convex.regularizer import Regularizer
-from siqr_cvx.convex.strength import Strength
-from siqr_cvx.data.dataset import Data
-from siqr_cvx.data.groups import Units
-from siqr_cvx.data.scaling import location_scale, standardize
-from siqr_cvx.engines.panel import PanelRows
-from siqr_cvx.fitting.contract import Fit, Model, count_distinct
+from siqr_cvx.problem.regularizer import Regularizer
+from siqr_cvx.problem.strength import Strength
+from siqr_cvx.solvers.panel import PanelRows
 from siqr_cvx.support.ledger import COMPILED, record
 from siqr_cvx.support.loss import mean_check_loss
 from siqr_cvx.support.matrices import dense, dummies, scale_rows

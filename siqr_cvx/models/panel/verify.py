@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from siqr_cvx.convex.strength import Strength
 from siqr_cvx.data.scaling import location_scale
-from siqr_cvx.judging.answer import Answer
-from siqr_cvx.judging.statement import Block, Statement, concave_step, strength_at
 from siqr_cvx.models.panel.model import PanelModel
+from siqr_cvx.problem.strength import Strength
 from siqr_cvx.support.matrices import scale_rows
+from siqr_cvx.verification.answer import Answer
+from siqr_cvx.verification.statement import Block, Statement, concave_step, strength_at
 
 BEST_EFFECTS = "The intercept and the fixed effects are the best ones for the given slopes."
 

@@ -8,11 +8,11 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from siqr_cvx.convex.loss import total_check_loss
-from siqr_cvx.convex.regularizer import Regularizer
-from siqr_cvx.convex.solver import solve
 from siqr_cvx.data.arrays import as_matrix, as_vector
 from siqr_cvx.exceptions import InfeasibleError, UnboundedError
+from siqr_cvx.problem.loss import total_check_loss
+from siqr_cvx.problem.regularizer import Regularizer
+from siqr_cvx.problem.solver import solve
 from siqr_cvx.support.checks import check_taus, is_number
 from siqr_cvx.support.coefficients import default_names
 from siqr_cvx.support.loss import null_loss

@@ -7,21 +7,21 @@ from typing import Any, Self
 
 import numpy as np
 
+from siqr_cvx.base.alpha import fit_penalized
+from siqr_cvx.base.alternation import CLEARLY, Run, State, alternate, better_run
+from siqr_cvx.base.contract import Fit, Model, count_distinct
+from siqr_cvx.base.freedom import mean_curvature
 from siqr_cvx.constraints import only_counts
-from siqr_cvx.convex.normalization import UNIT, Normalization
-from siqr_cvx.convex.readable import ReadableProblem
-from siqr_cvx.convex.sphere import SphereStep
-from siqr_cvx.convex.standardized import as_penalized
-from siqr_cvx.convex.stating import with_domain
-from siqr_cvx.convex.strength import Strength
 from siqr_cvx.data.dataset import Data
 from siqr_cvx.data.scaling import standardize, unit
-from siqr_cvx.fitting.alpha import fit_penalized
-from siqr_cvx.fitting.alternation import CLEARLY, Run, State, alternate, better_run
-from siqr_cvx.fitting.contract import Fit, Model, count_distinct
-from siqr_cvx.fitting.freedom import mean_curvature
 from siqr_cvx.models.single_index.problems import PooledStep
 from siqr_cvx.models.single_index.refine import Point, Profile
+from siqr_cvx.problem.normalization import UNIT, Normalization
+from siqr_cvx.problem.readable import ReadableProblem
+from siqr_cvx.problem.sphere import SphereStep
+from siqr_cvx.problem.standardized import as_penalized
+from siqr_cvx.problem.stating import with_domain
+from siqr_cvx.problem.strength import Strength
 from siqr_cvx.smoothing.link import Link
 from siqr_cvx.smoothing.local import Lines, LocalLinearStep
 from siqr_cvx.smoothing.settings import Smoothing, count_anchors

@@ -7,26 +7,26 @@ from typing import Any, Self
 import numpy as np
 from sklearn.base import TransformerMixin
 
+from siqr_cvx.base.contract import Fit
+from siqr_cvx.base.estimator import QuantileRegressor
+from siqr_cvx.base.transaction import all_or_nothing
+from siqr_cvx.base.tuning import Alpha, Splitter
 from siqr_cvx.constraints import as_constraints, only_counts
-from siqr_cvx.convex.meaning import (
-    warn_of_constraints_on_sphere,
-    warn_of_penalty_on_sphere,
-    warn_of_unstable_scale,
-    warn_of_wide_sum,
-)
-from siqr_cvx.convex.normalization import MEANINGS, UNIT, Normalization
 from siqr_cvx.data.dataset import Data
 from siqr_cvx.data.new_rows import nan_where_incomplete
 from siqr_cvx.data.scaling import deviations, unit
-from siqr_cvx.estimators.base import QuantileRegressor
-from siqr_cvx.estimators.sealing import all_or_nothing
-from siqr_cvx.estimators.tuning import Alpha, Splitter
-from siqr_cvx.fitting.contract import Fit
 from siqr_cvx.models.single_index.algorithm import SingleIndexModel, is_falling
 from siqr_cvx.models.single_index.inference import SingleIndexSummarizer
 from siqr_cvx.models.single_index.problems import POOLED_WEIGHTS
 from siqr_cvx.models.single_index.start import choose_start
 from siqr_cvx.models.single_index.verify import state_single_index
+from siqr_cvx.problem.meaning import (
+    warn_of_constraints_on_sphere,
+    warn_of_penalty_on_sphere,
+    warn_of_unstable_scale,
+    warn_of_wide_sum,
+)
+from siqr_cvx.problem.normalization import MEANINGS, UNIT, Normalization
 from siqr_cvx.smoothing.bandwidth import check_bandwidth, smoothing_of_index
 from siqr_cvx.smoothing.kernels import KernelLike
 from siqr_cvx.smoothing.link import Link

@@ -14,22 +14,22 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from siqr_cvx.base.contract import Model
 from siqr_cvx.constraints import as_constraints
-from siqr_cvx.convex.strength import Strength
 from siqr_cvx.data.dataset import Data, evenly_spaced
 from siqr_cvx.data.scaling import standardize, whitener
-from siqr_cvx.fitting.contract import Model
+from siqr_cvx.inference.covariance import check_signs
+from siqr_cvx.inference.density import is_zero
+from siqr_cvx.inference.draws import Draw, draw_wild, replicate
+from siqr_cvx.inference.options import N_BOOT, check_names
+from siqr_cvx.inference.result import TestResult
 from siqr_cvx.losses import Check
 from siqr_cvx.models.linear.algorithm import LinearModel
 from siqr_cvx.models.single_index.algorithm import SingleIndexModel
+from siqr_cvx.problem.strength import Strength
 from siqr_cvx.smoothing.bandwidth import MAX_ROWS, N_NEIGHBORS, held_out_residuals
 from siqr_cvx.smoothing.settings import Smoothing, unit_bandwidth
 from siqr_cvx.smoothing.shape import as_shapes
-from siqr_cvx.statistics.density import is_zero
-from siqr_cvx.statistics.options import N_BOOT, check_names
-from siqr_cvx.statistics.resampling import Draw, draw_wild, replicate
-from siqr_cvx.statistics.result import TestResult
-from siqr_cvx.statistics.sandwich import check_signs
 from siqr_cvx.support.loss import mean_check_loss, sample_size
 from siqr_cvx.support.matrices import dense
 from siqr_cvx.support.parallel import single_blas_thread

@@ -2,9 +2,9 @@
 
 from typing import Any, ClassVar
 
+from siqr_cvx.inference.binding import NoSandwichError
+from siqr_cvx.inference.summarizer import Errors, Method, Summarizer, iteration_facts
 from siqr_cvx.models.single_index.sandwich import sandwich
-from siqr_cvx.statistics.binding import NoSandwichError
-from siqr_cvx.statistics.summarizer import Errors, Method, Summarizer, iteration_facts
 
 
 def by_sandwich(summarizer: Summarizer) -> Errors:

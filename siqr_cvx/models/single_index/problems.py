@@ -7,26 +7,26 @@ import cvxpy as cp
 import numpy as np
 
 from siqr_cvx.constraints import as_constraints
-from siqr_cvx.convex.check_loss import CheckLossStep, check_full_size
-from siqr_cvx.convex.index_terms import IndexTerms, ReportedView
-from siqr_cvx.convex.loss import total_check_loss
-from siqr_cvx.convex.normalization import Normalization
-from siqr_cvx.convex.readable import (
+from siqr_cvx.data import scaling
+from siqr_cvx.data.arrays import as_matrix, as_vector
+from siqr_cvx.data.scaling import has_drifted, location_scale
+from siqr_cvx.problem.index_terms import IndexTerms, ReportedView
+from siqr_cvx.problem.loss import total_check_loss
+from siqr_cvx.problem.minimize import CheckLossStep, check_full_size
+from siqr_cvx.problem.normalization import Normalization
+from siqr_cvx.problem.readable import (
     ReadableProblem,
     check_size,
     rho,
     shown,
     with_terms,
 )
-from siqr_cvx.convex.regularizer import Regularizer
-from siqr_cvx.convex.strength import Strength
-from siqr_cvx.data import scaling
-from siqr_cvx.data.arrays import as_matrix, as_vector
-from siqr_cvx.data.scaling import has_drifted, location_scale
-from siqr_cvx.engines.pairs import PairRows
-from siqr_cvx.engines.windows import Windows
+from siqr_cvx.problem.regularizer import Regularizer
+from siqr_cvx.problem.strength import Strength
 from siqr_cvx.smoothing.anchors import all_pairs
 from siqr_cvx.smoothing.local import Lines
+from siqr_cvx.solvers.pairs import PairRows
+from siqr_cvx.solvers.windows import Windows
 from siqr_cvx.support.checks import check_choice
 from siqr_cvx.support.coefficients import default_names
 from siqr_cvx.support.types import Array, ArrayLike, ConstraintsLike, PenaltyLike, Table

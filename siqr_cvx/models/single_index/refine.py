@@ -11,8 +11,8 @@ from functools import cached_property
 
 import numpy as np
 
-from siqr_cvx.convex.normalization import UNIT, Normalization
 from siqr_cvx.data.scaling import location_scale, unit
+from siqr_cvx.problem.normalization import UNIT, Normalization
 from siqr_cvx.smoothing.local import Lines, LocalLinearStep
 from siqr_cvx.smoothing.settings import Smoothing
 from siqr_cvx.support.loss import sample_size

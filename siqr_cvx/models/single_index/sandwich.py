@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 from scipy import linalg, stats
 
-from siqr_cvx.convex.regularizer import Regularizer
 from siqr_cvx.data.scaling import standardize
+from siqr_cvx.inference.binding import NoSandwichError, active_constraints
+from siqr_cvx.inference.covariance import Sandwich, check_signs
+from siqr_cvx.inference.density import is_zero, window_at
+from siqr_cvx.problem.regularizer import Regularizer
 from siqr_cvx.smoothing.anchors import window_widths
 from siqr_cvx.smoothing.bandwidth import N_NEIGHBORS
 from siqr_cvx.smoothing.settings import spread
-from siqr_cvx.statistics.binding import NoSandwichError, active_constraints
-from siqr_cvx.statistics.density import is_zero, window_at
-from siqr_cvx.statistics.sandwich import Sandwich, check_signs
 from siqr_cvx.support.loss import as_counts, sample_size, weighted_quantile
 from siqr_cvx.support.types import Array
 

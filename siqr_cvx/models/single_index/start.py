@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from siqr_cvx.base.alpha import fit_penalized
 from siqr_cvx.data.arrays import as_vector
 from siqr_cvx.data.dataset import Data, evenly_spaced
 from siqr_cvx.data.isolated import isolated_row
 from siqr_cvx.data.scaling import standardize, unit
-from siqr_cvx.fitting.alpha import fit_penalized
 from siqr_cvx.models.linear.algorithm import LinearModel
 from siqr_cvx.models.single_index.gradients import (
     average_derivative,

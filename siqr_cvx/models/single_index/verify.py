@@ -9,17 +9,17 @@ import numpy as np
 import pandas as pd
 
 from siqr_cvx.constraints import as_constraints
-from siqr_cvx.convex.regularizer import Regularizer
 from siqr_cvx.data.dataset import evenly_spaced
 from siqr_cvx.data.scaling import location_scale, standardize
-from siqr_cvx.judging.answer import Answer, AnswerError, as_direction, as_numbers
-from siqr_cvx.judging.lines import pairs, state_lines
-from siqr_cvx.judging.statement import Block, Statement, strength_at
 from siqr_cvx.models.single_index.algorithm import SingleIndexModel
 from siqr_cvx.models.single_index.problems import anchor_points
+from siqr_cvx.problem.regularizer import Regularizer
 from siqr_cvx.smoothing.local import Lines
 from siqr_cvx.support.loss import weighted_quantile
 from siqr_cvx.support.types import Array, ArrayLike, Estimator
+from siqr_cvx.verification.answer import Answer, AnswerError, as_direction, as_numbers
+from siqr_cvx.verification.lines import pairs, state_lines
+from siqr_cvx.verification.statement import Block, Statement, strength_at
 
 CONFIRMED_PAIRS = 300_000  # local lines are confirmed at evenly spread anchors, up to this size
 

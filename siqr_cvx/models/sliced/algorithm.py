@@ -8,14 +8,14 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from siqr_cvx.convex.index_terms import IndexTerms
-from siqr_cvx.convex.normalization import UNIT, Normalization
-from siqr_cvx.convex.sphere import SphereStep
-from siqr_cvx.convex.stating import with_domain
-from siqr_cvx.convex.strength import Strength
-from siqr_cvx.fitting.alternation import Run, State, alternate, better_run
+from siqr_cvx.base.alternation import Run, State, alternate, better_run
 from siqr_cvx.models.sliced.problems import SlicedInverseStep
 from siqr_cvx.models.sliced.shrinkage import ShrinkageStep
+from siqr_cvx.problem.index_terms import IndexTerms
+from siqr_cvx.problem.normalization import UNIT, Normalization
+from siqr_cvx.problem.sphere import SphereStep
+from siqr_cvx.problem.stating import with_domain
+from siqr_cvx.problem.strength import Strength
 from siqr_cvx.smoothing.inverse_regression import (
     canonical_rotation,
     index_correlations,

@@ -7,20 +7,20 @@ import numpy as np
 from sklearn.base import TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
+from siqr_cvx.base.contract import Fit
+from siqr_cvx.base.estimator import QuantileRegressor
+from siqr_cvx.base.transaction import all_or_nothing
+from siqr_cvx.base.tuning import Alpha, Splitter
 from siqr_cvx.constraints import as_constraints, only_counts
-from siqr_cvx.convex.meaning import warn_of_constraints_on_sphere, warn_of_unstable_scale
-from siqr_cvx.convex.normalization import MEANINGS, Normalization
 from siqr_cvx.data.dataset import Data
 from siqr_cvx.data.new_rows import nan_where_incomplete
-from siqr_cvx.drawing.band import PlotOptions
-from siqr_cvx.estimators.base import QuantileRegressor
-from siqr_cvx.estimators.sealing import all_or_nothing
-from siqr_cvx.estimators.tuning import Alpha, Splitter
-from siqr_cvx.fitting.contract import Fit
 from siqr_cvx.models.sliced.inference import SlicedSummarizer
 from siqr_cvx.models.sliced.model import SlicedModel, as_coef, directions_of
 from siqr_cvx.models.sliced.plot import plot_directions
 from siqr_cvx.models.sliced.verify import state_sliced
+from siqr_cvx.plotting.band import PlotOptions
+from siqr_cvx.problem.meaning import warn_of_constraints_on_sphere, warn_of_unstable_scale
+from siqr_cvx.problem.normalization import MEANINGS, Normalization
 from siqr_cvx.smoothing.bandwidth import check_bandwidth, smoothing_of_index
 from siqr_cvx.smoothing.inverse_regression import count_directions, rising
 from siqr_cvx.smoothing.kernels import KernelLike

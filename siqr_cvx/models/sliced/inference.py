@@ -4,10 +4,10 @@ from typing import Any, ClassVar
 
 import pandas as pd
 
+from siqr_cvx.inference.summarizer import Errors, Method, Summarizer, iteration_facts
+from siqr_cvx.inference.summary import Summary, format_value
 from siqr_cvx.smoothing.inverse_regression import rank_tests
 from siqr_cvx.smoothing.slices import slice_data
-from siqr_cvx.statistics.summarizer import Errors, Method, Summarizer, iteration_facts
-from siqr_cvx.statistics.summary import Summary, format_value
 from siqr_cvx.support.sealing import as_fitted
 from siqr_cvx.support.types import Estimator
 

@@ -9,19 +9,19 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
+from siqr_cvx.base.alpha import fit_penalized
+from siqr_cvx.base.contract import Fit, Model, count_distinct
 from siqr_cvx.constraints import only_counts
-from siqr_cvx.convex.index_terms import ReportedView, Viewed
-from siqr_cvx.convex.normalization import UNIT, Normalization
-from siqr_cvx.convex.readable import ReadableProblem
-from siqr_cvx.convex.standardized import as_penalized
-from siqr_cvx.convex.stating import with_domain
-from siqr_cvx.convex.strength import Strength
 from siqr_cvx.data.dataset import Data
-from siqr_cvx.fitting.alpha import fit_penalized
-from siqr_cvx.fitting.contract import Fit, Model, count_distinct
 from siqr_cvx.models.sliced.algorithm import Search
 from siqr_cvx.models.sliced.problems import SlicedInverseStep
 from siqr_cvx.models.sliced.surface import fit_surface
+from siqr_cvx.problem.index_terms import ReportedView, Viewed
+from siqr_cvx.problem.normalization import UNIT, Normalization
+from siqr_cvx.problem.readable import ReadableProblem
+from siqr_cvx.problem.standardized import as_penalized
+from siqr_cvx.problem.stating import with_domain
+from siqr_cvx.problem.strength import Strength
 from siqr_cvx.smoothing.inverse_regression import canonical_rotation, inverse_regression, is_wide
 from siqr_cvx.smoothing.link import fit_link
 from siqr_cvx.smoothing.settings import Smoothing, count_anchors

@@ -4,9 +4,9 @@ from typing import Unpack
 
 import numpy as np
 
-from siqr_cvx.drawing.axes import draw_data, panels_for
-from siqr_cvx.drawing.band import PlotOptions
-from siqr_cvx.drawing.link import plot_link
+from siqr_cvx.plotting.axes import draw_data, panels_for
+from siqr_cvx.plotting.band import PlotOptions
+from siqr_cvx.plotting.link import plot_link
 from siqr_cvx.support.sealing import as_fitted
 from siqr_cvx.support.types import Estimator, Panels
 

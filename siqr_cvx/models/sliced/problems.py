@@ -7,21 +7,21 @@ import cvxpy as cp
 import numpy as np
 
 from siqr_cvx.constraints import as_constraints
-from siqr_cvx.convex.check_loss import CheckLossStep
-from siqr_cvx.convex.index_terms import IndexTerms, ReportedView
-from siqr_cvx.convex.loss import total_check_loss
-from siqr_cvx.convex.normalization import MEANINGS, Normalization
-from siqr_cvx.convex.readable import (
+from siqr_cvx.data.scaling import has_drifted
+from siqr_cvx.exceptions import TooLargeError
+from siqr_cvx.problem.index_terms import IndexTerms, ReportedView
+from siqr_cvx.problem.loss import total_check_loss
+from siqr_cvx.problem.minimize import CheckLossStep
+from siqr_cvx.problem.normalization import MEANINGS, Normalization
+from siqr_cvx.problem.readable import (
     ReadableProblem,
     rho,
     shown,
     weighted_mean,
     with_terms,
 )
-from siqr_cvx.convex.regularizer import Regularizer
-from siqr_cvx.convex.strength import Strength
-from siqr_cvx.data.scaling import has_drifted
-from siqr_cvx.exceptions import TooLargeError
+from siqr_cvx.problem.regularizer import Regularizer
+from siqr_cvx.problem.strength import Strength
 from siqr_cvx.smoothing.slices import Slices
 from siqr_cvx.support.checks import check_choice, check_count, check_level
 from siqr_cvx.support.ledger import COMPILED, record

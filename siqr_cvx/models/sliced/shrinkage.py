@@ -3,10 +3,10 @@
 import cvxpy as cp
 import numpy as np
 
-from siqr_cvx.convex.readable import (
+from siqr_cvx.models.sliced.problems import SlicedInverseStep
+from siqr_cvx.problem.readable import (
     shown,
 )
-from siqr_cvx.models.sliced.problems import SlicedInverseStep
 from siqr_cvx.support.types import Array
 
 

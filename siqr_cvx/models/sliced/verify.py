@@ -5,13 +5,13 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from siqr_cvx.convex.check_loss import CheckLossStep
-from siqr_cvx.convex.regularizer import Regularizer
-from siqr_cvx.convex.strength import Strength
-from siqr_cvx.judging.answer import Answer, as_direction, as_numbers
-from siqr_cvx.judging.statement import Block, Statement, strength_at
 from siqr_cvx.models.sliced.model import SlicedModel
+from siqr_cvx.problem.minimize import CheckLossStep
+from siqr_cvx.problem.regularizer import Regularizer
+from siqr_cvx.problem.strength import Strength
 from siqr_cvx.support.types import Array, Estimator
+from siqr_cvx.verification.answer import Answer, as_direction, as_numbers
+from siqr_cvx.verification.statement import Block, Statement, strength_at
 
 
 def state_sliced(fitted: Estimator, answer: Answer) -> Statement:

@@ -7,17 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
+from siqr_cvx.base.alpha import fit_penalized, solve_reweighted
+from siqr_cvx.base.contract import Fit
 from siqr_cvx.constraints import as_constraints
-from siqr_cvx.convex.strength import Strength
 from siqr_cvx.data.scaling import location_scale
-from siqr_cvx.fitting.alpha import fit_penalized, solve_reweighted
-from siqr_cvx.fitting.contract import Fit
+from siqr_cvx.inference.cusum_process import Cusum, residual_signs
 from siqr_cvx.models.linear.algorithm import LinearModel
 from siqr_cvx.models.linear.problems import Regression
 from siqr_cvx.models.linear.repeated import RepeatedRegression
 from siqr_cvx.models.transformed.transformation import Transformation
 from siqr_cvx.penalties import reweights_from
-from siqr_cvx.statistics.cusum import Cusum, residual_signs
+from siqr_cvx.problem.strength import Strength
 from siqr_cvx.support.loss import check_loss, mean_check_loss
 from siqr_cvx.support.parallel import progress
 from siqr_cvx.support.types import Array

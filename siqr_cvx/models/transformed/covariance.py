@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from siqr_cvx.data.scaling import LineScaling, standardize
+from siqr_cvx.inference.covariance import Sandwich, check_signs
+from siqr_cvx.inference.density import iid_sparsity, inner_bandwidth, nid_densities
 from siqr_cvx.models.transformed.algorithm import Search
-from siqr_cvx.statistics.density import iid_sparsity, inner_bandwidth, nid_densities
-from siqr_cvx.statistics.sandwich import Sandwich, check_signs
 from siqr_cvx.support.loss import as_counts
 from siqr_cvx.support.parallel import single_blas_thread
 from siqr_cvx.support.types import Array

@@ -9,15 +9,14 @@ import numpy as np
 import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
+from siqr_cvx.base.alpha import Path
+from siqr_cvx.base.estimator import QuantileRegressor
+from siqr_cvx.base.folds import Folds
+from siqr_cvx.base.transaction import all_or_nothing
+from siqr_cvx.base.tuning import Alpha, Splitter
 from siqr_cvx.data.dataset import Data
 from siqr_cvx.data.new_rows import nan_where_incomplete
-from siqr_cvx.drawing.band import PlotOptions
-from siqr_cvx.estimators.base import QuantileRegressor
-from siqr_cvx.estimators.sealing import all_or_nothing
-from siqr_cvx.estimators.tuning import Alpha, Splitter
-from siqr_cvx.families import Family, as_family
-from siqr_cvx.fitting.alpha import Path
-from siqr_cvx.fitting.folds import Folds
+from siqr_cvx.inference.summary import Summary
 from siqr_cvx.models.linear.estimator import LinearQuantileRegressor
 from siqr_cvx.models.transformed.algorithm import METHODS, Estimate, Search
 from siqr_cvx.models.transformed.inference import (
@@ -29,12 +28,13 @@ from siqr_cvx.models.transformed.model import PARAMETERS, TransformedModel
 from siqr_cvx.models.transformed.plot import plot_transformed
 from siqr_cvx.models.transformed.transformation import ParametricLink, bind, make_grid
 from siqr_cvx.models.transformed.verify import state_transformed
-from siqr_cvx.statistics.summary import Summary
+from siqr_cvx.plotting.band import PlotOptions
 from siqr_cvx.support.checks import check_choice
 from siqr_cvx.support.parallel import single_blas_thread
 from siqr_cvx.support.sealing import as_fitted
 from siqr_cvx.support.types import Array, ArrayLike, Axes, ConstraintsLike, PenaltyLike, Seed, Table
 from siqr_cvx.support.warning import warn
+from siqr_cvx.transformations import Family, as_family
 
 
 class TransformedQuantileRegressor(QuantileRegressor):

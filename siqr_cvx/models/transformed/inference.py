@@ -8,14 +8,14 @@ from typing import Any, ClassVar
 import pandas as pd
 
 from siqr_cvx.constraints import as_constraints
+from siqr_cvx.inference.options import SummaryOptions
+from siqr_cvx.inference.replicates import Bootstrap
+from siqr_cvx.inference.resampler import Resampler
+from siqr_cvx.inference.summarizer import Errors, Method, Summarizer
+from siqr_cvx.inference.summary import Summary
 from siqr_cvx.models.linear.estimator import LinearQuantileRegressor
 from siqr_cvx.models.linear.inference import LinearOptions
 from siqr_cvx.models.transformed.covariance import asymptotic_covariance
-from siqr_cvx.statistics.bootstrap import Resampler
-from siqr_cvx.statistics.options import SummaryOptions
-from siqr_cvx.statistics.replicates import Bootstrap
-from siqr_cvx.statistics.summarizer import Errors, Method, Summarizer
-from siqr_cvx.statistics.summary import Summary
 from siqr_cvx.support.types import Array
 from siqr_cvx.support.wording import listing
 

@@ -6,14 +6,14 @@ from dataclasses import KW_ONLY, dataclass, replace
 import numpy as np
 import pandas as pd
 
-from siqr_cvx.convex.readable import ReadableProblem
-from siqr_cvx.convex.strength import Strength
+from siqr_cvx.base.contract import Fit, Model
 from siqr_cvx.data.dataset import Data
-from siqr_cvx.fitting.contract import Fit, Model
 from siqr_cvx.models.linear.algorithm import LinearModel
 from siqr_cvx.models.linear.problems import linear_problem
 from siqr_cvx.models.transformed.algorithm import Estimate, Search
 from siqr_cvx.models.transformed.transformation import ParametricLink, Transformation
+from siqr_cvx.problem.readable import ReadableProblem
+from siqr_cvx.problem.strength import Strength
 from siqr_cvx.support.types import Array
 
 PARAMETERS = ("lambda", "delta")

@@ -4,9 +4,9 @@ from typing import Unpack
 
 import numpy as np
 
-from siqr_cvx.drawing.axes import draw_data, new_axes, plain
-from siqr_cvx.drawing.band import Bands, PlotOptions
-from siqr_cvx.statistics.curve import direction_of
+from siqr_cvx.inference.curve import direction_of
+from siqr_cvx.plotting.axes import draw_data, new_axes, plain
+from siqr_cvx.plotting.band import Bands, PlotOptions
 from siqr_cvx.support.checks import check_choice
 from siqr_cvx.support.sealing import as_fitted
 from siqr_cvx.support.types import Axes, Estimator

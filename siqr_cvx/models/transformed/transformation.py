@@ -6,10 +6,10 @@ from typing import Any, Self
 import numpy as np
 
 from siqr_cvx.data.dataset import Data
-from siqr_cvx.families import ZERO, Family
 from siqr_cvx.support.checks import is_number
 from siqr_cvx.support.types import Array
 from siqr_cvx.support.wording import listing
+from siqr_cvx.transformations import ZERO, Family
 
 EDGE = 0.001  # inside h, a response on a bound moves in by this share of the range
 LARGEST = 1e300  # predictions that would overflow stop here

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from siqr_cvx.judging.answer import Answer, AnswerError, as_numbers
-from siqr_cvx.judging.statement import Statement
 from siqr_cvx.models.linear.verify import state_linear
 from siqr_cvx.support.types import Estimator
+from siqr_cvx.verification.answer import Answer, AnswerError, as_numbers
+from siqr_cvx.verification.statement import Statement
 
 
 def state_transformed(

@@ -8,7 +8,7 @@ import pytest
 from siqr_cvx import AdditiveQuantileRegressor as Additive
 from siqr_cvx import LinearQuantileRegressor, datasets
 from siqr_cvx.inference import tube_critical_value
-from siqr_cvx.statistics.tube import simultaneous_factor
+from siqr_cvx.inference.tube import simultaneous_factor
 
 RNG = np.random.default_rng(0)
 FRAME = pd.DataFrame(RNG.uniform(size=(250, 5)), columns=list("ensiz"))

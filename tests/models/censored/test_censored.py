@@ -13,8 +13,8 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from siqr_cvx import CensoredQuantileRegressor as Censored
 from siqr_cvx import LinearQuantileRegressor, MultiQuantile, datasets
-from siqr_cvx.engines import warm
 from siqr_cvx.exceptions import InfeasibleError
+from siqr_cvx.solvers import warm
 
 METHODS = ["portnoy", "peng_huang", "powell"]
 UIS = "log(TIME) ~ AGE + BECK + NDT + IV3 + TREAT + SITE + LEN_T"

@@ -5,8 +5,8 @@ import pytest
 from oracles import awkward_data, highs_minimum, pinball
 
 from siqr_cvx import TransformedQuantileRegressor, datasets
-from siqr_cvx.engines import warm
 from siqr_cvx.models.linear.repeated import RepeatedRegression
+from siqr_cvx.solvers import warm
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -6,8 +6,8 @@ from typing import Self
 import numpy as np
 from scipy.optimize import minimize_scalar
 
+from siqr_cvx.base.freedom import mean_curvature
 from siqr_cvx.data.scaling import LineScaling
-from siqr_cvx.fitting.freedom import mean_curvature
 from siqr_cvx.losses import Check, Loss
 from siqr_cvx.models.additive_index.layout import Layout, Table, level_steps
 from siqr_cvx.models.additive_index.search import automatic, stated

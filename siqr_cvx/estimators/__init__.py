@@ -1,1 +1,0 @@
-"""The scikit-learn estimators: each checks its input, runs its steps and stores the results."""

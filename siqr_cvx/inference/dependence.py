@@ -1,0 +1,192 @@
+"""Rows that depend on each other, in clusters or in time: which they are, and what that costs."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from siqr_cvx.data.clock import warn_of_row_labels
+from siqr_cvx.data.dataset import Data
+from siqr_cvx.data.frames import as_labels
+from siqr_cvx.data.labels import for_fitted_rows
+from siqr_cvx.data.panels import is_grouped, warn_of_hidden_times
+from siqr_cvx.data.times import Spacing, timeline_of
+from siqr_cvx.inference.covariance import Sandwich
+from siqr_cvx.support.checks import check_count
+from siqr_cvx.support.matrices import dense, dummies
+from siqr_cvx.support.types import Array
+from siqr_cvx.support.warning import warn
+from siqr_cvx.support.wording import listing, suggest
+
+DEPENDENT = ("cluster", "hac")  # the choices of `se` that allow for dependence
+MIN_CLUSTERS = 20  # with fewer, clustered errors run small and vary much between samples
+MIN_EFFECTIVE = 10  # the same, where a few large clusters hold most of the rows
+
+
+class Dependent(NamedTuple):
+    """A sandwich that allows for dependence, with Student's degrees of freedom and its name."""
+
+    sandwich: Sandwich
+    df: float
+    method: str
+
+
+def allow_for(se: str, sandwich: Sandwich, data: Data, options: Mapping[str, Any]) -> Dependent:
+    """Return the "cluster" or the "hac" form of the sandwich of these rows."""
+    if se == "cluster":
+        numbers = cluster_numbers(options.get("clusters"), data)
+        warn_of_few(telling := telling_clusters(numbers, data))
+        count = int(telling.max()) + 1
+        return Dependent(sandwich.clustered(numbers), count - 1, f"sandwich of {count:,} clusters")
+    span, df = serial_span(data, "lags", options.get("lags"), 0)
+    times = times_of(data)
+    name = "Driscoll-Kraay" if np.bincount(times).max() > 1 else "Newey-West"
+    return Dependent(sandwich.serial(times, span), df, f"{name}, {span - 1} lags")
+
+
+def as_bootstrap(se: str, options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the options of the bootstrap that allows for the same dependence as `se`."""
+    if se != "hac":
+        return {**options, "scheme": "cluster"} if se == "cluster" else dict(options)
+    lags = options.get("lags")
+    length = None if lags is None else check_count("lags", lags, 0) + 1
+    return {**options, "scheme": "block", "block_length": length, "lags": None}
+
+
+def cluster_numbers(clusters: Any, data: Data) -> Array:
+    """Return the number of each fitted row's cluster, from a column's name or a label per row."""
+    if clusters is None:
+        raise ValueError("Clustered errors need clusters=: a column's name, or one label per row.")
+    is_name = isinstance(clusters, str)
+    labels = _column(clusters, data) if is_name else for_fitted_rows("clusters", clusters, data)
+    if labels.shape[1:] not in ((), (1,)):
+        raise ValueError(f"clusters needs one label per row; got {labels.shape[1]} columns.")
+    numbers = pd.factorize(as_labels("clusters", labels.ravel()))[0]
+    if count := np.count_nonzero(numbers < 0):
+        raise ValueError(
+            f"clusters{f'={clusters!r}' * is_name} has missing labels in {count} of the fitted rows. "
+            "Drop those rows before the fit, or give them labels."
+        )
+    if numbers.max() < 1:
+        raise ValueError("clusters needs at least two different labels.")
+    if data.n_used_up and timeline_of(data.labels) is None and is_grouped("", numbers):
+        warn(
+            "The rows are grouped by their clusters, but lag and diff took them for one series. For "
+            "a panel, fit on as_panel(frame, unit=..., time=...)."
+        )
+    return numbers
+
+
+def telling_clusters(numbers: Array, data: Data) -> Array:
+    """Return the clusters of the rows that tell of the slopes: a unit's only row goes to its effect."""
+    if data.units is None:
+        return numbers
+    is_alone = np.any([np.bincount(codes)[codes] == 1 for codes in data.units.codes.T], axis=0)
+    kept = np.unique(numbers[~is_alone], return_inverse=True)[1]
+    if not kept.any():
+        raise ValueError(
+            "Clustered errors need at least two clusters whose units have more than one row. "
+            "Use se='kernel' if the rows are independent."
+        )
+    return kept
+
+
+def count_clusters(clusters: Any, data: Data) -> int:
+    """Return the number of clusters on which an error rests; Student's t has one degree fewer."""
+    return int(telling_clusters(cluster_numbers(clusters, data), data).max()) + 1
+
+
+def _column(name: str, data: Data) -> Array:
+    if name in (known := data.groupings or {}):
+        return np.where(known[name] < 0, np.nan, known[name])[data.rows]
+    if name in data.names:
+        return dense(data.X[:, [data.names.index(name)]])
+    raise ValueError(
+        f"clusters={name!r} names no column of labels in the table that was fitted. "
+        f"{suggest(name, [*known] or data.names)} Or pass the labels themselves."
+    )
+
+
+def warn_of_few(numbers: Array) -> None:
+    """Warn if there are too few clusters for their scatter to give an error."""
+    sizes = np.bincount(numbers).astype(float)
+    effective = sizes.sum() ** 2 / (sizes @ sizes)
+    if len(sizes) < MIN_CLUSTERS:
+        found = f"There are only {len(sizes)} clusters"
+    elif effective < MIN_EFFECTIVE:
+        found = f"The {len(sizes)} clusters are so uneven that they count as {effective:.0f}"
+    else:
+        return
+    warn(
+        f"{found}, so the intervals may be too short; they need about {MIN_CLUSTERS} of like size. "
+        "Use smaller clusters if those are independent, or another se if the rows are."
+    )
+
+
+def clusters_per_column(data: Data, numbers: Array) -> Array:
+    """Return in how many clusters each column is not zero."""
+    counts = dummies(numbers, numbers.max() + 1).T @ (data.X != 0).astype(float)
+    return np.ravel((counts > 0).sum(axis=0))
+
+
+def confined(data: Data, clusters: Any) -> tuple[list[str], list[str]]:
+    """Return the coefficients that one cluster alone settles, as its dummy's, and a note on them.
+
+    The scores of such a coefficient add to zero within its cluster, so its error would seem tiny.
+    """
+    if clusters is None:
+        return [], []
+    numbers = cluster_numbers(clusters, data)
+    counts = clusters_per_column(data, numbers)
+    names = [name for name, count in zip(data.names, counts, strict=True) if count == 1]
+    if not names:
+        return [], []
+    if data.has_intercept and len(names) >= numbers.max():  # it is the last cluster's dummy
+        names = ["Intercept", *names]
+    note = f"These rest on one cluster each, and so have no clustered error: {listing(names, 4)}."
+    return names, [note]
+
+
+def times_of(data: Data) -> Array:
+    """Return each fitted row's period, from 0: by the index, or else by the order of the rows."""
+    if timeline_of(data.labels) is None:
+        if data.labels is not None and not data.labels.is_monotonic_decreasing:
+            warn_of_row_labels("Serial errors take", data.labels, minds_gaps=False)
+        used = [*(data.units.levels if data.units else ())]
+        used += [] if data.variables is None else list(data.variables.columns)
+        warn_of_hidden_times("Serial errors take", data.groupings or {}, used, may_reverse=True)
+    return _periods(data)
+
+
+def _periods(data: Data) -> Array:
+    if (timeline := timeline_of(data.labels)) is None:
+        return data.rows - data.rows.min()
+    periods = Spacing.of(timeline.times).count(timeline.times)[data.rows]
+    if count := np.count_nonzero(np.isnan(periods)):
+        raise ValueError(
+            f"Serial errors need each row's time, but the index lacks it in {count} of the fitted "
+            "rows. Drop those before the fit."
+        )
+    distinct, places = np.unique(periods.round().astype(int), return_inverse=True)
+    gaps = np.diff(distinct).clip(max=len(distinct))  # longer than any lag, and no waste of memory
+    return np.append(0, np.cumsum(gaps))[places]
+
+
+def serial_span(data: Data, name: str, value: int | None, least: int) -> tuple[int, float]:
+    """Return how many consecutive periods may depend on each other, and Student's df for that.
+
+    `value` is the option `name`, which is `least` for independent rows. The default, 1.3 times the
+    root of the number of periods, is the rule of Lazarus, Lewis, Stock and Watson (2018). It
+    trades the variance of the errors, for which the t law allows, against their bias, for
+    which none does.
+    """
+    count = int(_periods(data).max()) + 1
+    longest = max(count // 2, 1)
+    if value is None:
+        span = min(round(1.3 * np.sqrt(count)), longest)
+    elif (span := check_count(name, value, least) + 1 - least) > longest:
+        raise ValueError(
+            f"{name} can be at most {longest - 1 + least} for {count} periods; got {value}."
+        )
+    return span, min(1.5 * count / span, count - 1)

@@ -1,0 +1,84 @@
+"""Wald tests of linear hypotheses."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from siqr_cvx.inference.result import TestResult
+from siqr_cvx.support.coefficients import term_of
+from siqr_cvx.support.constraint_text import parse, with_any_spaces
+from siqr_cvx.support.types import Array
+
+SINGULAR = 1e-12  # an eigenvalue of a correlation matrix that is rounding error
+
+
+def wald_test(title: str, values: Array, cov: Array, df: float | None) -> TestResult:
+    """Test that `values` are all zero, by F with `df` in the denominator, or by its limit for None."""
+    errors, count = np.sqrt(np.maximum(np.diag(cov), 0)), len(values)
+    if not errors.all() or np.linalg.eigvalsh(cov / np.outer(errors, errors))[0] <= SINGULAR:
+        raise ValueError(
+            "The covariance of the tested terms is singular: a constraint or an index's norm fixes "
+            "them, or there are too many ties, or too few replicates or clusters. Test fewer "
+            "terms, or try another se."
+        )
+    scaled = values / errors
+    statistic = float(scaled @ np.linalg.solve(cov / np.outer(errors, errors), scaled)) / count
+    if df is None:
+        p_value = float(stats.chi2.sf(statistic * count, count))
+        return TestResult(title, statistic, p_value, {"df": count})
+    p_value = float(stats.f.sf(statistic, count, df))
+    return TestResult(title, statistic, p_value, {"df": count, "residual df": df})
+
+
+def read_hypotheses(
+    hypotheses: str | Sequence[str], labels: pd.Index
+) -> tuple[Array, Array, list[str]]:
+    """Return the texts as ``rows @ coef == bounds``, and each row's left side as text.
+
+    A hypothesis that the earlier ones imply is left out. At several taus, a name is ``a[0.25]``.
+    """
+    texts = [hypotheses] if isinstance(hypotheses, str) else hypotheses
+    if not isinstance(texts, list | tuple) or {type(text) for text in texts} != {str}:
+        raise ValueError(f"hypotheses must be text, such as 'a = b, c = 0'; got {hypotheses!r}.")
+    names = [f"{each[1]}[{each[0]:g}]" if isinstance(each, tuple) else each for each in labels]
+    text = _by_column(", ".join(texts), names)
+    rows, bounds, is_equality = map(np.array, zip(*parse(text, names), strict=True))
+    if not is_equality.all():
+        raise ValueError(
+            f"A Wald test is of equalities; got {hypotheses!r}. For one inequality, test the "
+            "equality, and halve the p-value if the estimate lies on the other side."
+        )
+    kept = _independent(rows, bounds)
+    return rows[kept], bounds[kept], [_as_text(row, names) for row in rows[kept]]
+
+
+def _by_column(text: str, names: list[str]) -> str:
+    """Spell out ``term = 0`` for a term of several columns, such as a category or a spline."""
+    for term in {term_of(name) for name in names} - set(names):
+        each = ", ".join(f"`{name}` = 0" for name in names if term_of(name) == term)
+        pattern = rf"(?:^|(?<=[,;]))\s*{with_any_spaces(term)}\s*==?\s*0\s*(?=$|[,;])"
+        text = each.join(re.split(pattern, text))
+    return text
+
+
+def _independent(rows: Array, bounds: Array) -> list[int]:
+    kept: list[int] = []
+    for k in range(len(rows)):
+        trial = [*kept, k]
+        if np.linalg.matrix_rank(rows[trial]) > len(kept):
+            kept = trial
+        elif np.linalg.matrix_rank(np.column_stack([rows, bounds])[trial]) > len(kept):
+            raise ValueError("The hypotheses contradict each other. Leave one out.")
+    return kept
+
+
+def _as_text(row: Array, names: list[str]) -> str:
+    """Return a linear combination as a user would write it."""
+    terms = []
+    for k in sorted(np.flatnonzero(row), key=lambda k: row[k] < 0):
+        factor = "" if abs(row[k]) == 1 else f"{abs(row[k]):g}*"
+        terms.append(f"{'-' if row[k] < 0 else '+'} {factor}{names[k]}")
+    return " ".join(terms).removeprefix("+ ")

@@ -1,0 +1,326 @@
+"""The summary of any estimator: the choice of `se`, its options, and the table that results.
+
+A new `se` is one entry of `METHODS`, or of a family's `Summarizer.formulas`. An option of its own
+is one more line in `SummaryOptions`.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from siqr_cvx.base.folds import N_FOLDS
+from siqr_cvx.data.scaling import deviations
+from siqr_cvx.data.weights import weight_notes
+from siqr_cvx.inference.covariance import Sandwich
+from siqr_cvx.inference.curve import has_free_link
+from siqr_cvx.inference.dependence import (
+    allow_for,
+    as_bootstrap,
+    confined,
+    count_clusters,
+    serial_span,
+)
+from siqr_cvx.inference.index_scale import NOTE, without_scale
+from siqr_cvx.inference.options import (
+    INTERVALS,
+    SchemeOptions,
+    SummaryOptions,
+    check_names,
+    refuse_unused,
+)
+from siqr_cvx.inference.replicates import Bootstrap, with_percentiles
+from siqr_cvx.inference.resampler import Resampler
+from siqr_cvx.inference.spelling import read_se
+from siqr_cvx.inference.split import MEANING, Refit, split_table
+from siqr_cvx.inference.summary import Summary, coefficient_table, common_facts
+from siqr_cvx.support.checks import check_choice, check_level
+from siqr_cvx.support.parallel import single_blas_thread
+from siqr_cvx.support.types import Array
+from siqr_cvx.support.warning import warn
+
+SELECTED = (
+    "'selected' is the share of replicates in which a coefficient is not zero. The intervals show "
+    "how the penalised estimate varies; they do not correct its shrinkage."
+)
+BIASED = (
+    "The intervals ignore the bias of a penalty, and are unreliable for a coefficient at zero or "
+    "on a bound."
+)
+UNMOVED = (
+    "A standard error of 0 means that no replicate moved the coefficient, as happens where most "
+    "residuals are zero. It does not mean that the coefficient is known."
+)
+ROUNDING = 1e-14  # of the response: a smaller effect on the fit is rounding error
+
+
+@dataclass(frozen=True)
+class Errors:
+    """What one choice of `se` finds. With `notes` alone, it says why there is nothing.
+
+    Attributes
+    ----------
+    method : str, optional
+        How the intervals were made; None if there are none.
+    cov : array, optional
+        The covariance of the estimates.
+    df : float, optional
+        The degrees of freedom of Student's t; None for the normal law.
+    columns : dict
+        Columns of the table to add or replace, such as `lower` and `upper`.
+    replicates : DataFrame, optional
+    sandwich : Sandwich, optional
+        The parts of a formula's `cov`. They give "cluster", "hac", and the covariance across taus.
+    """
+
+    method: str | None = None
+    cov: Array | None = None
+    notes: list[str] = field(default_factory=list)
+    df: float | None = None
+    columns: dict[str, Any] = field(default_factory=dict)
+    replicates: pd.DataFrame | None = None
+    sandwich: Sandwich | None = None
+
+
+@dataclass(frozen=True)
+class Method:
+    """A choice of `se`: a function of the `Summarizer`, and the options that need that choice."""
+
+    run: Callable[[Any], Errors]
+    takes: tuple[str, ...] = ()
+
+
+def by_bootstrap(summarizer: "Summarizer") -> Errors:
+    """Return the errors from the estimator's bootstrap, with the kind of interval asked for."""
+    model, options = summarizer.model, summarizer.options
+    interval = check_choice("interval", options.get("interval") or summarizer.interval, INTERVALS)
+    resampler = summarizer.resampler(model, options)
+    result = resampler.run()
+    errors = _without_confined(summarizer, summarizer.bootstrap_errors(result), resampler)
+    if result.scheme == "block":
+        df = serial_span(resampler.source, "block_length", options.get("block_length"), 1)[1]
+        errors = replace(errors, df=df)
+    notes, columns = list(errors.notes), errors.columns
+    if resampler.call is not None:
+        notes.append(f"Each replicate calls {type(model).__name__}.fit, and repeats its choices.")
+    elif summarizer.is_penalized:
+        notes.append("The replicates keep the fit's alpha.")
+    if interval == "percentile":
+        table = with_percentiles(summarizer.table(errors), result.coefs, summarizer.level)
+        columns = dict(table[["lower", "upper", "p_value"]]) | columns
+        if (least := 2 / (len(result.coefs) + 1)) > 1 - summarizer.level:
+            notes.append(f"With so few replicates, no p-value can be below {least:.2g}.")
+    if result.failures:
+        notes.append(f"Failed replicates are left out. The first: {result.failures[0]}")
+    method = f"{interval} bootstrap ({result.describe()})"
+    replicates = result.coefs.set_axis(result.numbers)
+    return replace(errors, method=method, notes=notes, columns=columns, replicates=replicates)
+
+
+def for_dependent_rows(se: str, summarizer: "Summarizer") -> Errors:
+    """Return the "cluster" or "hac" form of the sandwich; without one, the matching bootstrap."""
+    plain = summarizer.sandwich()
+    if se == "hac":  # so that the note on the weights knows
+        summarizer.options = {"lags": None, **summarizer.options}
+    if plain.sandwich is None:
+        summarizer.options = as_bootstrap(se, summarizer.options)
+        errors = summarizer.errors("bootstrap")
+        if se == "cluster" and errors.df is None and not hasattr(summarizer.model, "fit_call_"):
+            count = count_clusters(summarizer.options["clusters"], summarizer.model.data_)
+            return replace(errors, df=count - 1)
+        return errors
+    sandwich, df, method = allow_for(se, plain.sandwich, summarizer.model.data_, summarizer.options)
+    errors = Errors(method, sandwich.cov, plain.notes, df, sandwich=sandwich)
+    return _without_confined(summarizer, errors)
+
+
+def by_splitting(summarizer: "Summarizer") -> Errors:
+    """Return intervals that hold after a penalty has selected the columns."""
+    columns, method = split_table(
+        summarizer.model,
+        summarizer.estimates,
+        summarizer.without,
+        summarizer.level,
+        summarizer.options,
+    )
+    return Errors(method, notes=[MEANING], columns=columns)
+
+
+def _without_confined(
+    summarizer: "Summarizer", errors: Errors, resampler: Resampler | None = None
+) -> Errors:
+    """Return the errors without those of coefficients that rest on one cluster."""
+    data = summarizer.model.data_
+    if errors.cov is None or (
+        resampler and resampler.call and resampler.source.n_given != data.n_given
+    ):
+        return errors  # the clusters are those of the rows before a subclass's `fit` changed them
+    names, notes = confined(data, summarizer.options.get("clusters"))
+    known = np.where(summarizer.estimates.index.get_level_values(-1).isin(names), np.nan, 1.0)
+    sandwich = errors.sandwich and replace(errors.sandwich, bread=errors.sandwich.bread * known)
+    cov = errors.cov * np.outer(known, known)
+    return replace(errors, cov=cov, notes=[*errors.notes, *notes], sandwich=sandwich)
+
+
+def _with_loose_scales(summarizer: "Summarizer", errors: Errors) -> Errors:
+    """Return a formula's errors with p-values that do not depend on the columns' units, if need be."""
+    if errors.cov is None or errors.replicates is not None:
+        return errors
+    if getattr(summarizer.model, "normalize", None) == "variance":
+        return errors
+    coef, data = summarizer.estimates.to_numpy(), summarizer.model.data_
+    std_err, notes = np.sqrt(np.diag(errors.cov).clip(0)), []
+    for rows, columns in summarizer.indices():
+        spreads = deviations(data.X[:, columns], data.weights)
+        if found := without_scale(coef[rows], errors.cov[np.ix_(rows, rows)], spreads):
+            std_err[rows] = np.where(std_err[rows] > 0, found[0], 0.0)
+            notes.append(NOTE.format(data.names[columns[found[1]]]))
+            warn(notes[-1])
+    if not notes:
+        return errors
+    p_values = summarizer.table(replace(errors, cov=np.diag(std_err**2))).p_value
+    replaced = errors.columns | {"p_value": p_values}
+    return replace(errors, notes=[*errors.notes, *notes], columns=replaced)
+
+
+BY_BOOTSTRAP = Method(by_bootstrap, ("scheme", "interval", *SchemeOptions.__annotations__))
+METHODS = {  # those that every estimator has
+    "bootstrap": BY_BOOTSTRAP,
+    "cluster": Method(partial(for_dependent_rows, "cluster"), ("clusters",)),
+    "hac": Method(partial(for_dependent_rows, "hac"), ("lags",)),
+    "split": Method(by_splitting, ("n_splits", "clusters")),
+}
+
+
+class Summarizer:
+    """The summary of one fitted estimator. A family overrides only what is its own.
+
+    Parameters
+    ----------
+    model : fitted estimator
+    level : float
+    options : mapping
+        The further keywords of `summary`.
+
+    Attributes
+    ----------
+    title : str, optional
+        The estimator's class by default.
+    formulas : dict of Method
+        The family's own choices of `se`.
+    aliases : dict
+        Other names for choices, among them what "auto" means.
+    keywords : TypedDict
+        The options that `summary` accepts.
+    resampler : type
+        The family's `Resampler`.
+    interval : {"percentile", "normal"}
+        The default kind of bootstrap interval.
+    """
+
+    title: str | None = None
+    formulas: ClassVar[Mapping[str, Method]] = {}
+    aliases: ClassVar[Mapping[str, str | None]] = {"auto": "bootstrap"}
+    keywords: ClassVar[type] = SummaryOptions
+    resampler: ClassVar[type[Resampler]] = Resampler
+    interval: ClassVar[str] = "percentile"
+
+    def __init__(self, model: Any, level: float, options: Mapping[str, Any]) -> None:
+        check_names(options, self.keywords.__annotations__)
+        self.model, self.level, self.options = model, check_level(level, "level"), options
+
+    def summary(self, se: str | None) -> Summary:
+        """Return the summary with these standard errors."""
+        with single_blas_thread():
+            errors = _with_loose_scales(self, self.errors(read_se(se)))
+            facts, notes = self.facts(), [*self.notes(), *errors.notes]
+        if errors.method is not None:
+            facts["intervals"] = f"{100 * self.level:g}%, {errors.method}"
+        notes += self.weight_notes(None if errors.method is None else self.options)
+        labels = self.estimates.index
+        cov = None if errors.cov is None else pd.DataFrame(errors.cov, labels, labels)
+        title = self.title or type(self.model).__name__
+        extras = errors.df, errors.replicates, self.level, errors.sandwich
+        return Summary(title, self.table(errors), facts, cov, notes, *extras)
+
+    def errors(self, se: str | None) -> Errors:
+        """Check the choice of `se` against the options, and carry it out."""
+        methods = {**self.formulas} | {k: m for k, m in METHODS.items() if k not in self.formulas}
+        if se is not None:
+            check_choice("se", se, [*methods, *self.aliases], "None")
+            se = self.aliases.get(se, se)
+        refuse_unused(self.options, "se", se, methods)
+        return Errors() if se is None else methods[se].run(self)
+
+    def sandwich(self) -> Errors:
+        """Return the errors for independent rows on whose `sandwich` "cluster" and "hac" build."""
+        formula = self.formulas.get("asymptotic")
+        return Errors() if formula is None else formula.run(self)
+
+    def without(self, dropped: list[str]) -> Refit:
+        """Return the refit of "split" that lacks the penalty, the constraints and some slopes."""
+        arguments: dict[str, Any] = {"penalty": None, "constraints": None, "alpha": "bic"}
+        arguments |= {"standardize": False, "cv": N_FOLDS, "cv_rule": "min"}
+        if not isinstance(getattr(self.model, "init", ""), str):  # it is for all the columns
+            arguments["init"] = "auto"
+        return Refit(arguments, [name for name in self.model.data_.names if name not in dropped])
+
+    def table(self, errors: Errors) -> pd.DataFrame:
+        """Return the estimates with these errors."""
+        labels, values = self.estimates.index, self.estimates.to_numpy()
+        table = coefficient_table(list(labels), values, errors.cov, self.level, errors.df)[0]
+        return table.set_axis(labels).assign(**errors.columns)
+
+    @cached_property
+    def estimates(self) -> pd.Series:
+        """The rows of the table."""
+        return self.model.model_.parameters(self.resampler.solution(self.model, self.options))
+
+    @property
+    def is_penalized(self) -> bool:
+        """Whether a penalty acts on the estimates."""
+        return self.model.penalty is not None and bool(np.any(self.model.alpha_ > 0))
+
+    def indices(self) -> list[tuple[Array, Array]]:
+        """Return, for each index whose scale is a convention, its rows of the table and its columns."""
+        names = self.model.data_.names
+        is_index = has_free_link(self.model.solution_) and list(self.estimates.index) == list(names)
+        return [(np.arange(len(names)), np.arange(len(names)))] * is_index
+
+    def facts(self) -> dict[str, Any]:
+        """Return what is shown above the table."""
+        return common_facts(self.model)
+
+    def notes(self) -> list[str]:
+        """Return what is said of the fit, whatever its errors."""
+        return []
+
+    def weight_notes(self, options: Mapping[str, Any] | None) -> list[str]:
+        """Return how the weights were taken; `options` is None if there are no intervals."""
+        return weight_notes(self.model.data_, options)
+
+    def bootstrap_errors(self, result: Bootstrap) -> Errors:
+        """Return the covariance of the replicates, with any caveats."""
+        cov = result.cov.to_numpy()
+        if not self.is_penalized:
+            return Errors(cov=cov)
+        return Errors(cov=cov, notes=[SELECTED], columns={"selected": result.selection_frequencies})
+
+
+def iteration_facts(model: Any) -> dict[str, Any]:
+    """Return how an alternation went."""
+    return {"iterations": model.n_iter_, "converged": "yes" if model.converged_ else "no"}
+
+
+def without_rounding(cov: Array, slopes: Array, y: Array) -> Errors:
+    """Return `cov` with zeros where a spread is mere rounding, and a note that says so.
+
+    `slopes` holds the derivative of each row's fit in each coefficient.
+    """
+    effects = np.sqrt(np.diag(cov)) * np.abs(slopes).mean(axis=0)
+    is_unmoved = (effects <= ROUNDING * np.median(np.abs(y))) & slopes.any(axis=0)
+    notes = [UNMOVED] if is_unmoved.any() else []
+    return Errors(cov=cov * np.outer(~is_unmoved, ~is_unmoved), notes=notes)

@@ -1,1 +1,0 @@
-"""How `verify` judges an answer, for any model that meets the contract."""

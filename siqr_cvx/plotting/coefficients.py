@@ -1,0 +1,125 @@
+"""Coefficients against tau."""
+
+from collections.abc import Sequence
+from typing import Any, Unpack
+
+import numpy as np
+import pandas as pd
+
+from siqr_cvx.base.fitted import one_fit
+from siqr_cvx.data.scaling import LineScaling, standardize
+from siqr_cvx.inference.options import AnySummaryOptions
+from siqr_cvx.inference.summary import coefficient_table
+from siqr_cvx.plotting.axes import new_panels, plain
+from siqr_cvx.support.coefficients import position
+from siqr_cvx.support.loss import sample_size
+from siqr_cvx.support.matrices import dense
+from siqr_cvx.support.types import Estimator, Panels
+
+
+def plot_coefficients(
+    multi: Estimator,
+    ax: Panels | None = None,
+    *,
+    columns: str | Sequence[str] | None = None,
+    least_squares: bool = False,
+    se: str | None = "auto",
+    level: float = 0.95,
+    **options: Unpack[AnySummaryOptions],
+) -> Panels:
+    """Plot each coefficient of a `MultiQuantile` against tau, with its pointwise interval.
+
+    Parameters
+    ----------
+    multi : MultiQuantile or NonCrossingQuantileRegressor
+        Any fit whose summary's table is indexed by tau and name.
+    ax : Axes or array of Axes, optional
+        One per coefficient. A single Axes takes them all.
+    columns : str or list of str, optional
+        The coefficients to show; all by default.
+    least_squares : bool
+        For linear fits, add the least-squares coefficient and its interval.
+    se, level, **options
+        For the estimator's `summary`.
+
+    Returns
+    -------
+    Axes or array of Axes
+        Those given, or one new Axes per coefficient.
+
+    Examples
+    --------
+    >>> from siqr_cvx import LinearQuantileRegressor, MultiQuantile, datasets
+    >>> linear = LinearQuantileRegressor(formula="medv ~ rm + lstat")
+    >>> multi = MultiQuantile(linear, [0.25, 0.5, 0.75]).fit(datasets.load_boston())
+    >>> [ax.get_title() for ax in plot_coefficients(multi, least_squares=True)]
+    ['Intercept', 'rm', 'lstat']
+    """
+    model = one_fit(multi)
+    means = _least_squares(model, level) if least_squares else None
+    table = multi.summary(se, level, **options).table
+    if table.index.nlevels != 2:
+        raise ValueError(
+            f"{type(multi).__name__} has one set of coefficients. Wrap it in MultiQuantile."
+        )
+    if not len(table):
+        raise ValueError(f"{type(model).__name__} has no coefficients. Use multi.plot().")
+    return draw_coefficients(table, ax, columns, means)
+
+
+def draw_coefficients(
+    table: pd.DataFrame, ax: Any, columns: str | Sequence[str] | None, means: pd.DataFrame | None
+) -> Any:
+    """Draw a summary's table that is indexed by tau and name, and any table of least squares."""
+    names = list(table.index.unique(1))
+    if columns is not None:
+        wanted = [columns] if isinstance(columns, str) else columns
+        names = [names[position(name, names)] for name in wanted]
+    ax = new_panels(len(names)) if ax is None else ax
+    panels = np.ravel(ax)
+    if 1 < len(panels) < len(names):
+        raise ValueError(f"ax must be one Axes, or {len(names)}; got {len(panels)}.")
+    is_shared = len(panels) < len(names)
+    for number, name in enumerate(names):
+        panel, rows = panels[0 if is_shared else number], table.xs(name, level=1).sort_index()
+        _draw(panel, rows, plain(name) if is_shared else "quantile regression")
+        if means is not None:
+            label = None if is_shared and number else "least squares"
+            panel.axhline(means.coef[name], color="C3", linewidth=1.2, label=label)
+            for limit in (means.lower[name], means.upper[name]):
+                panel.axhline(limit, color="C3", linewidth=0.8, linestyle="--")
+        panel.set(
+            xlabel="tau", **{"ylabel": "coefficient"} if is_shared else {"title": plain(name)}
+        )
+    if is_shared:
+        panels[0].legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+    elif means is not None:
+        panels[0].legend(framealpha=0.85, edgecolor="none", fontsize="small")
+    return ax
+
+
+def _draw(ax: Any, rows: pd.DataFrame, label: str) -> None:
+    (line,) = ax.plot(rows.index, rows.coef, marker="o", markersize=3, label=label)
+    if rows.lower.notna().any():
+        style = {"color": line.get_color(), "alpha": 0.2, "linewidth": 0}
+        ax.fill_between(rows.index, rows.lower, rows.upper, **style)
+    low, high = ax.get_ylim()
+    if low < 0 < high:
+        ax.axhline(0, color="0.4", linewidth=0.8, zorder=1)
+
+
+def _least_squares(model: Any, level: float) -> pd.DataFrame:
+    """Return the table of the unconstrained least-squares fit, with its classical intervals."""
+    if "fit_intercept" not in model.get_params():  # only a plain line has that choice
+        raise ValueError(f"least_squares=True is for linear fits; got {type(model).__name__}.")
+    data, n_ones = model.data_, int(model.data_.has_intercept)
+    if reason := data.why_unidentified():
+        raise ValueError(f"least_squares=True needs a unique unpenalised fit. {reason}")
+    design, centres, scales = standardize(dense(data.X), data.weights, bool(n_ones), n_ones)
+    inverse = np.linalg.inv((data.weights * design.T) @ design)
+    coef = inverse @ design.T @ (data.weights * data.y)
+    df = max(sample_size(data.weights) - len(coef), 1)
+    cov = inverse * (data.weights @ (data.y - design @ coef) ** 2) / df
+    back = LineScaling(0.0, 1.0, centres, scales, n_ones).matrix()
+    names = ["Intercept"] * n_ones + data.names
+    return coefficient_table(names, back @ coef, back @ cov @ back.T, level, df)[0]

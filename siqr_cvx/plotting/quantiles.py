@@ -1,0 +1,75 @@
+"""Several fitted quantiles together."""
+
+from collections.abc import Callable
+from typing import Any, Unpack
+
+import numpy as np
+
+from siqr_cvx.base.fitted import SeveralFits, one_fit
+from siqr_cvx.data.dataset import Data
+from siqr_cvx.inference.curve import direction_of
+from siqr_cvx.plotting.abscissa import Abscissa
+from siqr_cvx.plotting.axes import draw_data, new_axes
+from siqr_cvx.plotting.band import Bands, PlotOptions
+from siqr_cvx.support.types import Array, Axes, Estimator
+
+
+def plot_quantiles(
+    multi: Estimator, ax: Axes | None = None, **options: Unpack[PlotOptions]
+) -> Axes:
+    """Plot the data and every quantile that was fitted.
+
+    With one column or variable, the curves are the fitted quantiles. With several, they are the fitted
+    quantiles along the line through the means on which the data move, on average, with the index
+    of the fit nearest the median.
+
+    Parameters
+    ----------
+    multi : MultiQuantile, or any fitted estimator
+        Such as a composite or a non-crossing fit.
+    ax : Axes, optional
+        Where to draw; a new figure by default.
+    **options
+        For confidence bands, as in an estimator's `plot`: `band`, `level`, `n_boot` and so on.
+
+    Returns
+    -------
+    Axes
+        Those that were drawn on.
+    """
+    middle, is_several = one_fit(multi), isinstance(multi, SeveralFits)
+    models = [one_fit(model) for model in multi.estimators_] if is_several else [middle]
+    taus = multi.taus_ if is_several else np.ravel(middle.model_.tau)
+    label = f"index at tau = {taus[np.argmin(np.abs(taus - 0.5))]:g}"
+    abscissa = Abscissa(middle, direction_of(middle), label)
+    bands = Bands(models, options, abscissa)
+
+    def predict(points: Array) -> Array:
+        if np.ndim(middle.model_.tau) and not is_several:
+            return middle.model_.predict(middle.solution_, points)
+        return np.column_stack([model.predict_design(points) for model in models])
+
+    rearrange = not is_several or multi.rearrange
+    return bands.draw(draw_quantiles(ax, middle.data_, abscissa, taus, predict, rearrange))
+
+
+def draw_quantiles(
+    ax: Any,
+    data: Data,
+    abscissa: Abscissa,
+    taus: Array,
+    predict: Callable[[Array], Array],
+    rearrange: bool = True,
+) -> Any:
+    """Draw the data against their index, and the quantiles (rows by taus) that `predict` gives."""
+    from matplotlib import colormaps
+
+    ax, line, order = new_axes(ax), abscissa.line(300), np.argsort(taus)
+    curves = predict(line.points)[:, order]
+    curves = np.sort(curves, axis=1) if rearrange else curves
+    draw_data(ax, abscissa.values, data.y, abscissa.label, data.response)
+    colors = colormaps["viridis"](np.linspace(0, 0.85, len(taus)))
+    for k in reversed(range(len(taus))):
+        label = f"tau = {taus[order[k]]:g}"
+        ax.plot(line.index, curves[:, k], color=colors[k], linewidth=2, label=label)
+    return ax

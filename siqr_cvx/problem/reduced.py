@@ -1,0 +1,251 @@
+"""The small problem that the active-set loop solves in place of a step's full one."""
+
+import threading
+from functools import cached_property, lru_cache
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from siqr_cvx.exceptions import InfeasibleError, SolverError, UnboundedError
+from siqr_cvx.problem.loss import polish
+from siqr_cvx.problem.proximal import Proximal
+from siqr_cvx.problem.regularizer import Regularizer
+from siqr_cvx.problem.solver import solve
+from siqr_cvx.solvers import active_set, guide, splitting
+from siqr_cvx.solvers.rows import Rows
+from siqr_cvx.support.ledger import COMPILED, record
+from siqr_cvx.support.matrices import dense, row_norms
+from siqr_cvx.support.types import Array, Matrix
+
+FIRST_RADIUS, LAST_RADIUS = 4.0, 1e9  # of the box, in multiples of the largest coefficient
+MIN_ROWS = 32
+ROWS_PER_COEF = 3  # in the exact solve, where the guide has known the terms only roughly
+MAX_SHARED_ENTRIES = 20_000  # larger problems take long to solve anyway, and much memory to keep
+MAX_MODEL_COLUMNS = 300  # the quadratic model is dense
+ROUNDING = 1e-12  # what the simplex leaves of a zero, beside coefficients of order one
+
+
+class _Hinges:
+    """``sum(pos(target - design @ x)) + linear @ x + cost`` in a box, under constraints.
+
+    With `rows` a count, the data are parameters. A sparse design is given, and stays, a constant.
+    """
+
+    def __init__(
+        self,
+        x: cp.Expression,
+        rows: int | tuple[Matrix, Array],
+        cost: cp.Expression | float,
+        constraints: list[cp.Constraint],
+    ) -> None:
+        self.x, self.vectors = x, cp.Parameter((3, x.size), "linear_and_box")
+        self.rows = cp.Parameter((rows, x.size + 1), "rows") if isinstance(rows, int) else None
+        design, target = rows if self.rows is None else (self.rows[:, 1:], self.rows[:, 0])  # type: ignore[misc]
+        linear, lower, upper = (self.vectors[k] for k in range(3))
+        parts = cp.Variable(target.size, "positive_parts")
+        self.above = parts >= target - design @ x  # its dual values are the rows' multipliers
+        own = [self.above, parts >= 0, x >= lower, x <= upper]
+        self.problem = cp.Problem(cp.Minimize(cp.sum(parts) + linear @ x + cost), own + constraints)
+
+    def load(
+        self, design: Matrix, target: Array, linear: Array, near: Array, radius: float
+    ) -> None:
+        if self.rows is not None:
+            values = np.zeros(self.rows.shape)
+            values[:, 0] = -1.0  # spare rows are negative constants, which cost nothing
+            values[: len(target), 0], values[: len(target), 1:] = target, design
+            self.rows.value = values
+        self.vectors.value = np.array([linear, near - radius, near + radius])
+
+
+@lru_cache(maxsize=32)
+def _plain_hinges(n_rows: int, n_coef: int, thread: int) -> _Hinges:
+    """Return the problem without terms, which all fits of one shape in one thread share."""
+    return _Hinges(cp.Variable(n_coef, "x"), n_rows, 0.0, [])
+
+
+class ReducedProblem:
+    """Minimise ``sum(pos(target - design @ x)) + linear @ x`` with a penalty and constraints.
+
+    The linear term stands for all rows that are left out. Without them the problem can be
+    unbounded, so it is boxed. It is compiled once for each size, a power of two. With `columns`,
+    x holds only those entries of the regularizer's variable, and the others are zero.
+    """
+
+    def __init__(
+        self, regularizer: Regularizer, solver: str | None, name: str, columns: Array | None = None
+    ) -> None:
+        self.regularizer, self.solver, self.name, self.columns = regularizer, solver, name, columns
+        self._size = int(regularizer.variable.size) if columns is None else len(columns)
+        self._compiled: dict[int, _Hinges] = {}
+        self._slope: Array | None = None  # of the terms, at the last solution
+        self._cost_of_slope = 0.0  # it is kept until the penalty's strength changes
+        self.engine = COMPILED  # what gave the last answer
+
+    def reset(self) -> None:
+        """Take up the regularizer's present parameters, before a new minimisation."""
+        self._radius, terms = FIRST_RADIUS, self.regularizer.separable()
+        if self.regularizer.largest_cost != self._cost_of_slope:
+            self._slope, self._cost_of_slope = None, self.regularizer.largest_cost
+        self._is_translated = False
+        if terms is None:
+            self._conic = self.regularizer.conic() if self.columns is None else None
+        else:
+            terms = terms if self.columns is None else terms.restricted(self.columns)
+            self._conic = terms.conic
+        self._checkable = terms if self.solver is None else None
+        self.has_arrays = terms is not None or self._conic is not None
+        self.first_size = MIN_ROWS if self.has_arrays else max(MIN_ROWS, ROWS_PER_COEF * self._size)
+
+    @property
+    def walls(self) -> tuple[Array, Array] | None:
+        """The planes on which the terms may hold a solution exactly, where they are known."""
+        if self._conic is not None:
+            return self._conic.faces
+        return self._planes[:, 1:], self._planes[:, 0]
+
+    @property
+    def _planes(self) -> Array:
+        planes = self.regularizer.planes
+        return planes if self.columns is None else planes[:, np.append(0, self.columns + 1)]
+
+    def sample_size(self, rows: Rows) -> int:
+        """Return how many rows the guide should get at first."""
+        size = int(max(1024, 16 * self._size, 2 * np.sqrt(len(rows) * self._size)))
+        return size if self.has_arrays or self._size <= MAX_MODEL_COLUMNS else size // 2
+
+    def minimize(self, rows: Rows, start: Array, linear: Array) -> active_set.Minimum:
+        """Run the active-set loop on these rows."""
+        self.reset()
+        found = active_set.minimize(rows, self, start, linear, self.sample_size(rows))
+        if found.is_compiled:
+            self.engine = COMPILED
+        record(self.name, self.engine, found.relative_gap, int(found.is_compiled))
+        return found
+
+    def estimate(
+        self, design: Matrix, target: Array, linear: Array, start: Array, tolerance: float
+    ) -> tuple[Array, Array]:
+        """Return a point near the minimum, and a multiplier in [0, 1] for each row."""
+        if self.has_arrays:
+            is_last = self._checkable is not None and tolerance <= active_set.EXACT
+            found = guide.estimate(design, target, linear, start, self._conic, tolerance, is_last)
+            if found is not None:
+                x, multipliers = found
+                sizes = np.abs(x)
+                return np.where(sizes > ROUNDING * (1 + sizes.max()), x, 0.0), multipliers
+        elif len(target) <= self.first_size:  # the exact solve takes all these rows anyway
+            return start, (target >= design @ start).astype(float)
+        elif self._size <= MAX_MODEL_COLUMNS:
+            arguments = (dense(design), target, linear, start, self._slope, tolerance, self._planes)
+            if (turns := splitting.estimate(*arguments, self._minimize_model)) is not None:
+                x, multipliers, self._slope = turns
+                return x, multipliers
+        try:
+            return self.solve(design, target, linear, start)[:2]
+        except SolverError:  # the exact solve, on fewer rows, may yet succeed
+            return start, (target >= design @ start).astype(float)
+
+    def check(
+        self, design: Matrix, target: Array, linear: Array, x: Array, multipliers: Array
+    ) -> float:
+        """Return an estimate's duality gap; infinity if the answer must come from cvxpy.
+
+        It must with a named solver, or a term of the user's. It must also choose among equally good
+        fits, where the simplex would stop at whichever corner its start led to; but on a working set
+        of columns, so would any solver.
+        """
+        terms = self._checkable
+        if terms is None or sparse.issparse(design):
+            return np.inf
+        if self.columns is None and not terms.is_unique(design, linear, x, multipliers):
+            return np.inf
+        return terms.check(design, target, linear, x, multipliers)
+
+    def solve(
+        self, design: Matrix, target: Array, linear: Array, near: Array
+    ) -> tuple[Array, Array, bool]:
+        """Return the exact minimum in a box around `near`, multipliers, and if the box is slack."""
+        regularizer = self.regularizer
+        steepest = max(regularizer.largest_cost, np.abs(linear).max())
+        scale = 1 / (max(row_norms(design).max(initial=0.0), 1e-6 * steepest) or 1.0)
+        design, target, linear = scale * design, scale * target, scale * linear
+        regularizer.load(scale)
+        fitted, given, swing = design @ near, target, abs(design).sum(axis=1)
+        while True:
+            radius = self._radius * (1 + np.abs(near).max())
+            # A row that cannot reach zero within the box may as well be nearer, and not swamp it.
+            target = np.clip(given, fitted - 2 * radius * swing, fitted + 2 * radius * swing)
+            hinges = self._hinges(design, target)
+            hinges.load(design, target, linear, near, radius)
+            try:
+                self.engine = solve(hinges.problem, self.solver, self.name).solver
+                break
+            except InfeasibleError:
+                if self._radius > 1e5 or self.columns is not None:
+                    raise regularizer.infeasible() from None
+                self.widen()
+
+        def loss(x: Array) -> float:
+            return float(np.maximum(target - design @ x, 0).sum() + linear @ (x - near))
+
+        x, slack = np.array(hinges.x.value), 1e-10 * scale
+        multipliers = np.clip(np.ravel(hinges.above.dual_value)[: len(target)], 0.0, 1.0)
+        is_slack = np.abs(x - near).max() < 0.9 * radius
+        if is_slack:
+            self._slope = (multipliers @ design - linear) / scale
+        else:
+            (cost, violation), reached = self._evaluate(near), self._evaluate(x)[0]
+            # The objective is flat all the way to the box, so there is no reason to go there.
+            is_feasible = violation < regularizer.harmless_violation
+            if is_feasible and loss(near) + cost <= loss(x) + reached + slack:
+                x, is_slack = near, True
+        x = polish(x, design, target, loss, slack, regularizer, self.walls, self._embed)
+        return x, multipliers, bool(is_slack)
+
+    def widen(self) -> None:
+        """Enlarge the box."""
+        self._radius *= 50
+        if self._radius > LAST_RADIUS:
+            raise UnboundedError(f"The objective of the {self.name} has no minimum.")
+
+    def _embed(self, x: Array) -> Array:
+        if self.columns is None:
+            return x
+        return np.bincount(self.columns, x, self.regularizer.variable.size)
+
+    def _evaluate(self, x: Array) -> tuple[float, float]:
+        return self.regularizer.evaluate(self._embed(x))
+
+    def _terms(self) -> tuple[cp.Expression, cp.Expression, list[cp.Constraint]]:
+        """Return x, the cost and the constraints."""
+        regularizer, x = self.regularizer, self.regularizer.variable
+        if self.columns is None:
+            return x, regularizer.cost, regularizer.convex_constraints
+        unused = x[np.setdiff1d(np.arange(x.size), self.columns)] == 0
+        return x[self.columns], regularizer.cost, [*regularizer.convex_constraints, unused]
+
+    def _hinges(self, design: Matrix, target: Array) -> _Hinges:
+        size = max(MIN_ROWS, 1 << (len(target) - 1).bit_length())
+        if sparse.issparse(design):  # a parameter would make it dense
+            x, cost, constraints = self._terms()
+            return _Hinges(x, (design, target), cost, constraints)
+        if self.regularizer.is_plain and size * self._size <= MAX_SHARED_ENTRIES:
+            return _plain_hinges(size, self._size, threading.get_ident())
+        if size not in self._compiled:
+            x, cost, constraints = self._terms()
+            self._compiled[size] = _Hinges(x, size, cost, constraints)
+        return self._compiled[size]
+
+    @cached_property
+    def _proximal(self) -> Proximal:
+        terms = self.regularizer
+        return Proximal(terms.variable, terms.cost, terms.convex_constraints, self.columns)
+
+    def _minimize_model(self, centre: Array, gradient: Array, curvature: Array) -> Array | None:
+        if not self._is_translated:
+            self.regularizer.load()
+            self._proximal.translate()
+            self._is_translated = True
+        return self._proximal.minimize(centre, gradient, curvature)

@@ -1,0 +1,224 @@
+"""The one place that calls a solver and reads its status."""
+
+from collections.abc import Iterable, Iterator
+from functools import cache, partial
+from importlib.util import find_spec
+from itertools import islice
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from siqr_cvx.exceptions import InfeasibleError, SolverError, UnboundedError
+from siqr_cvx.problem.balancing import solve_balanced
+from siqr_cvx.problem.branching import branch_and_bound
+from siqr_cvx.problem.interfaces import interface
+from siqr_cvx.support.ledger import record
+from siqr_cvx.support.types import Array
+from siqr_cvx.support.wording import listing
+
+# Each solver's settings, tightest first. A solve counts only if it meets the tolerance it was given.
+SETTINGS: dict[str, list[dict[str, Any]]] = {
+    "CLARABEL": [
+        {"tol_gap_abs": tol, "tol_gap_rel": tol, "tol_feas": tol, "max_threads": 1}
+        for tol in (1e-11, 1e-9, 1e-8)
+    ],
+    "ECOS": [
+        {"abstol": tol, "reltol": tol, "feastol": tol, "max_iters": 200}
+        for tol in (1e-11, 1e-9, 1e-8)
+    ],
+    "HIGHS": [
+        {
+            "primal_feasibility_tolerance": tol,
+            "dual_feasibility_tolerance": tol,
+            "mip_feasibility_tolerance": tol,
+            "mip_rel_gap": 1e-9,
+            "mip_abs_gap": 1e-11,
+            "small_matrix_value": 1e-12,
+            "qp_iteration_limit": 5000,  # its active sets can cycle for ever on a check loss
+        }
+        for tol in (1e-9, 1e-8)
+    ],
+    "SCS": [{"eps_abs": 1e-9, "eps_rel": 1e-9}],
+    "OSQP": [{"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iter": 100_000}],
+}
+# Without refining each linear solve, a large sparse linear program takes half the time.
+UNREFINED = {"direct_solve_method": "qdldl", "iterative_refinement_enable": False, "max_iter": 60}
+HASTY = SETTINGS | {"CLARABEL": [SETTINGS["CLARABEL"][1] | UNREFINED, *SETTINGS["CLARABEL"]]}
+# SCS can take many minutes to reach 1e-9 on a large problem, so as a second opinion it gives up early.
+IMPATIENT = SETTINGS | {"SCS": [SETTINGS["SCS"][0] | {"max_iters": 2500}]}
+ROUGH = {"tol_gap_abs": 1e-8, "tol_gap_rel": 1e-8, "tol_feas": 1e-8, "max_threads": 1}
+STAND_INS = ("CLARABEL", "ECOS", "HIGHS", "SCS")  # the first that can, when the first solver fails
+SECOND_OPINIONS = ("ECOS", "HIGHS", "CLARABEL", "SCS")
+
+# Compiling with parameters takes memory in proportion to their entries times their rows.
+# Beyond this, cvxpy compiles at each solve with the parameters' present values instead.
+MAX_PARAMETER_COST = 40_000_000
+
+
+class Solved(NamedTuple):
+    """The optimal value, and the solver that found it. The variables hold the solution."""
+
+    value: float
+    solver: str
+
+
+def check_solver(solver: Any) -> str:
+    """Return the cvxpy name of a solver; None means Clarabel."""
+    name = "CLARABEL" if solver is None else str(solver).upper()
+    if not is_installed(name):
+        remedy = " ECOS is not installed; `pip install ecos` adds it." if name == "ECOS" else ""
+        raise ValueError(
+            f"solver must be None or one of {listing(cp.installed_solvers())}; "
+            f"got {solver!r}.{remedy}"
+        )
+    return name
+
+
+@cache
+def is_installed(name: str) -> bool:
+    """Return whether cvxpy can call a solver. Asking cvxpy imports them all, so it comes last."""
+    if name == "ECOS":
+        return find_spec("ecos") is not None
+    return name in STAND_INS or name in cp.installed_solvers()
+
+
+def forget_values(problem: cp.Problem) -> None:
+    """Clear the variables: some atoms, such as sum_largest, can fail to compile when they are set."""
+    for variable in problem.variables():
+        variable.value = None
+
+
+def solve(problem: cp.Problem, solver: str | None, step: str, is_hasty: bool = False) -> Solved:
+    """Solve accurately, with a second solver if need be, or raise an error that names `step`.
+
+    If `is_hasty`, Clarabel first tries for 1e-9, with the cheaper iterations of `HASTY`.
+    """
+    first = check_solver(solver)
+    if problem.is_mixed_integer():
+        return _solve_integer(problem, first, step)
+    names = islice(_usable([first, *STAND_INS], problem, first), 2)
+    return _solve_with(names, problem, step, HASTY if is_hasty else SETTINGS)
+
+
+def solve_independently(problem: cp.Problem, solver: str | None, step: str) -> Solved:
+    """Like `solve`, but `solver` is the last resort instead of the first choice."""
+    first = check_solver(solver)
+    if problem.is_mixed_integer():
+        return _solve_integer(problem, first, step)
+    others = [name for name in SECOND_OPINIONS if name != first]
+    return _solve_with(_usable([*others, first], problem, first), problem, step, IMPATIENT)
+
+
+def solve_roughly(clarabel: Any, data: dict[str, Any]) -> Array | None:
+    """Solve cvxpy's arrays to a few digits, for a guide that nothing relies on; None if it fails."""
+    result = clarabel.solve_via_data(data, False, False, ROUGH)
+    return np.array(result.x) if str(result.status) in ("Solved", "AlmostSolved") else None
+
+
+def _solve_integer(problem: cp.Problem, first: str, step: str) -> Solved:
+    """Use a solver that takes integers, or else branch and bound on convex problems."""
+    if first not in (*STAND_INS, "OSQP"):
+        return _solve_with(_usable([first, "HIGHS"], problem, first), problem, step)
+    if _is_linear(problem):
+        return _solve_with(["HIGHS"], problem, step)
+    value = branch_and_bound(problem, lambda relaxed: solve(relaxed, first, step).value, step)
+    return Solved(value, first)
+
+
+def _solve_with(
+    names: Iterable[str],
+    problem: cp.Problem,
+    step: str,
+    attempts: dict[str, list[dict[str, Any]]] = SETTINGS,
+) -> Solved:
+    forget_values(problem)
+    cost = sum(p.size * p.shape[0] for p in problem.parameters() if p.ndim)
+    reuse = cost <= MAX_PARAMETER_COST and problem.is_dpp()
+    failures: dict[str, str] = {}
+    for name in names:
+        try:
+            with np.errstate(all="ignore"):  # cvxpy evaluates atoms at their domains' edges
+                status, gap = problem.solve(
+                    method="siqr_cvx", solver=name, reuse=reuse, attempts=attempts.get(name, [{}])
+                )
+        except cp.SolverError as error:
+            status, gap = str(error), np.nan
+        if status == cp.OPTIMAL:
+            record(step, name, gap)
+            return Solved(float(problem.solution.opt_val), name)
+        failures[name] = status
+        if len(failures) > 1 and {cp.INFEASIBLE, cp.UNBOUNDED} & set(failures.values()):
+            break  # a second solver has not overturned the verdict
+    if cp.INFEASIBLE in failures.values():
+        raise InfeasibleError(f"The constraints of the {step} cannot all hold.")
+    if cp.UNBOUNDED in failures.values():
+        raise UnboundedError(f"The objective of the {step} has no minimum.")
+    details = "; ".join(f"{name}: {status}" for name, status in failures.items())
+    raise SolverError(
+        f"No solver found an accurate solution of the {step} ({details}). "
+        "Standardising the columns and the response, or a less extreme penalty, may help."
+    )
+
+
+def _usable(names: list[str], problem: cp.Problem, named: str) -> Iterator[str]:
+    """Yield the installed solvers. HiGHS stands in for linear programs only, where it is exact."""
+    for name in dict.fromkeys(names):
+        if is_installed(name) and (name != "HIGHS" or name == named or _is_linear(problem)):
+            yield name
+
+
+def _is_linear(problem: cp.Problem) -> bool:
+    kinds = cp.constraints.Inequality | cp.constraints.Equality | cp.NonNeg | cp.Zero
+    return bool(
+        problem.objective.expr.is_pwl()
+        and all(isinstance(item, kinds) and item.expr.is_pwl() for item in problem.constraints)
+        and not any(variable.is_psd() or variable.is_nsd() for variable in problem.variables())
+    )
+
+
+def _solve_quietly(
+    problem: cp.Problem, solver: str, reuse: bool, attempts: list[dict[str, Any]]
+) -> tuple[str, float]:
+    """Do what ``Problem.solve`` does, but return the status and gap, and keep only an optimum.
+
+    The settings in `attempts` are tried in turn on one translation of the problem. cvxpy would warn
+    of each inaccurate solve, and a filter for that warning would be shared with every other thread.
+    """
+    data, chain, inverse = problem.get_problem_data(
+        interface(solver, problem), enforce_dpp=reuse, ignore_dpp=not reuse, solver_opts={}
+    )
+    is_raw = solver == "CLARABEL" and getattr(problem, "is_in_data_units", False)
+    for settings in attempts:
+        # A warm start would keep the scaling and zero pattern of the last data. The settings are
+        # copied because some interfaces edit them.
+        run = partial(chain.solve_via_data, problem, warm_start=False, solver_opts=dict(settings))
+        try:
+            result = solve_balanced(data, run) if is_raw else run(data)
+            status = str(chain.solver.invert(result, inverse[-1]).status)
+        except cp.SolverError as error:
+            status = str(error)
+        if status == cp.OPTIMAL:
+            problem.unpack_results(result, chain, inverse)
+            return status, _duality_gap(solver, result, problem.is_mixed_integer())
+        if status in (cp.INFEASIBLE, cp.UNBOUNDED):
+            break
+    return status, np.nan
+
+
+def _duality_gap(solver: str, result: Any, is_integer: bool) -> float:
+    """Return the relative gap that a solver reports; NaN for one whose report is not known here."""
+    if solver == "HIGHS":
+        name = "mip_gap" if is_integer else "primal_dual_objective_error"
+        return float(getattr(result["info"], name, np.nan))
+    if solver == "CLARABEL":
+        primal, dual = result.obj_val, result.obj_val_dual
+    elif solver in ("ECOS", "SCS"):
+        keys = ("pcost", "dcost") if solver == "ECOS" else ("pobj", "dobj")
+        primal, dual = (result["info"][key] for key in keys)
+    else:
+        return np.nan
+    return float(abs(primal - dual) / max(1.0, abs(primal)))
+
+
+cp.Problem.register_solve("siqr_cvx", _solve_quietly)

@@ -1,0 +1,73 @@
+"""A quick estimate of a step's solution, which tells the loop what rows matter.
+
+Nothing here is trusted: a poor estimate costs time, never accuracy.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from siqr_cvx.solvers.conic import Conic
+from siqr_cvx.solvers.interior import follow_path
+from siqr_cvx.solvers.simplex import walk_edges
+from siqr_cvx.support.matrices import scale_rows, stack_rows
+from siqr_cvx.support.types import Array, Matrix
+
+MAX_SIMPLEX_COLUMNS = 80  # that are free to move; beyond this an interior point is quicker
+MAX_VERTEX_COLUMNS = 400  # up to here, the simplex goes on from the interior point to a vertex
+FEW_ROWS = 1000  # with these, the simplex is the quicker way to that vertex from any start
+TETHER = 0.05  # a curvature that is slight beside the loss's, for data of order one
+
+
+def estimate(
+    design: Matrix,
+    target: Array,
+    linear: Array,
+    start: Array,
+    conic: Conic | None,
+    tolerance: float,
+    wants_vertex: bool = False,
+) -> tuple[Array, Array] | None:
+    """Minimise ``sum(pos(target - design @ x)) + linear @ x`` with the terms in `conic`.
+
+    Return x and each row's multiplier in [0, 1], or None if the search breaks down.
+    """
+    (n_rows, n_coef), n_free = design.shape, len(start)
+    z, quadratic, wall_duals = start, None, np.empty(0)
+    if conic is not None:
+        z, quadratic = np.append(start, np.zeros(len(conic.cost) - n_coef)), conic.quadratic
+        n_free = len(z) - min(len(conic.hinges), int(np.count_nonzero(np.abs(z) < 1e-9)))
+        design, target, linear, wall_duals = _as_hinges(design, target, linear, conic)
+
+    def attempt(linear: Array, quadratic: Array | None) -> tuple[Array, Array] | None:
+        is_dense, is_short = not sparse.issparse(design), n_rows <= FEW_ROWS
+        if is_dense and n_free <= (MAX_VERTEX_COLUMNS if is_short else MAX_SIMPLEX_COLUMNS):
+            return walk_edges(design, target, linear, quadratic, z)
+        with np.errstate(all="ignore"):
+            found = follow_path(design, target, linear, quadratic, z, wall_duals, tolerance)
+        if found is not None and wants_vertex and is_dense and len(z) <= MAX_VERTEX_COLUMNS:
+            return walk_edges(design, target, linear, quadratic, found[0]) or found
+        return found
+
+    found = attempt(linear, quadratic)
+    if found is None:  # a sample of the rows can be unbounded where the whole is not
+        tether = TETHER * np.eye(len(z))
+        found = attempt(linear - TETHER * z, tether if quadratic is None else quadratic + tether)
+    return None if found is None else (found[0][:n_coef], found[1][:n_rows])
+
+
+def _as_hinges(
+    design: Matrix, target: Array, linear: Array, conic: Conic
+) -> tuple[Matrix, Array, Array, Array]:
+    """Append the penalty's hinges, and a steep one per constraint, whose multipliers are guessed."""
+    n_rows, n_extra = design.shape[0], len(conic.cost) - design.shape[1]
+    if sparse.issparse(design):
+        design = sparse.hstack([design, sparse.csr_array((n_rows, n_extra))], format="csr")
+    elif n_extra:
+        design = np.hstack([design, np.zeros((n_rows, n_extra))])
+    linear = np.append(linear, np.zeros(n_extra))
+    steepness, duals = conic.walls(linear)
+    walls = scale_rows(conic.matrix, -steepness)
+    # |r| / 2 = pos(r) - r / 2 makes the wall of an equality two-sided.
+    linear = linear + conic.cost + 0.5 * walls[: conic.n_equal].sum(axis=0)
+    target = np.concatenate([target, conic.hinge_targets, -steepness * conic.bound])
+    return stack_rows(design, np.vstack([conic.hinges, walls])), target, linear, duals

@@ -1,0 +1,47 @@
+"""The rows of a fit at several quantiles: the same data once per quantile, never built in full."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
+
+from siqr_cvx.solvers.rows import MatrixRows
+from siqr_cvx.support.matrices import row_norms
+from siqr_cvx.support.types import Array, Matrix
+
+MAX_DENSE_COLUMNS = 200
+
+
+class StackedDesign(LinearOperator):
+    """The matrix ``vstack([design @ m for m in maps])``. Each map takes x to one line."""
+
+    def __init__(self, design: Matrix, maps: list[Matrix]) -> None:
+        self.design, self.count, self.maps = design, len(maps), sparse.vstack(maps, format="csr")
+        super().__init__(float, (len(maps) * design.shape[0], self.maps.shape[1]))
+
+    def _matvec(self, x: Array) -> Array:
+        return np.ravel((self.maps @ x).reshape(self.count, -1) @ self.design.T)
+
+    def _rmatvec(self, values: Array) -> Array:
+        return self.maps.T @ np.ravel(values.reshape(self.count, -1) @ self.design)
+
+    def __getitem__(self, ids: Array) -> Matrix:
+        is_dense = not sparse.issparse(self.design) and self.shape[1] <= MAX_DENSE_COLUMNS
+        return self.take(ids).toarray() if is_dense else self.take(ids)
+
+    def take(self, ids: Array) -> Matrix:
+        """Return some rows as a sparse matrix."""
+        groups, rows = np.divmod(ids, self.design.shape[0])
+        part = sparse.csr_array(self.design[rows])
+        columns = part.indices + np.repeat(groups * part.shape[1], np.diff(part.indptr))
+        spread = sparse.csr_array((part.data, columns, part.indptr), (len(ids), self.maps.shape[0]))
+        return spread @ self.maps
+
+
+class StackedRows(MatrixRows):
+    """`MatrixRows` on a `StackedDesign`."""
+
+    @cached_property
+    def _pull(self) -> Array:
+        return self.weights * np.tile(row_norms(self.design.design), self.design.count)

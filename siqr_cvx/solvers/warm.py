@@ -1,0 +1,64 @@
+"""A certified simplex walk, for long runs of problems that each lie close to the last.
+
+The walk is not trusted. Its multipliers must be feasible for the dual problem and close the duality
+gap; if they do not, the caller gives the problem to cvxpy.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from siqr_cvx.solvers.active_set import GAP
+from siqr_cvx.solvers.simplex import walk_edges
+from siqr_cvx.support.matrices import row_norms
+from siqr_cvx.support.types import Array
+
+MAX_COLUMNS = 250
+STEEPNESS = 100.0  # of a wall, in multiples of the largest slope that the objective can have
+
+
+class Certified(NamedTuple):
+    """A minimiser, and each row's ``weight * rho'(residual)`` in the proof that it is one."""
+
+    x: Array
+    scores: Array
+    gap: float  # of that proof, relative to the loss
+
+
+def box(radius: Array) -> tuple[Array, Array]:
+    """Return the walls of ``|x| <= radius``."""
+    return np.vstack([np.eye(len(radius)), -np.eye(len(radius))]), np.tile(radius, 2)
+
+
+def certified_walk(
+    design: Array,
+    target: Array,
+    tau: float | Array,
+    weights: Array,
+    start: Array,
+    linear: Array | float = 0.0,
+    walls: tuple[Array, Array] | None = None,
+) -> Certified | None:
+    """Minimise ``sum(weights * rho(target - design @ x)) + linear @ x``, or return None.
+
+    `walls` is (matrix, bound) for the constraint ``matrix @ x <= bound``, with rows of order one.
+    """
+    if design.shape[1] > MAX_COLUMNS:
+        return None
+    rows, goals = design * weights[:, None], target * weights
+    tilt = linear + ((1 - tau) * weights) @ design  # rho(r) = pos(r) - (1 - tau) r
+    if walls is not None:
+        steep = STEEPNESS * (row_norms(rows).sum() + np.abs(linear).sum())
+        rows, goals = np.vstack([rows, -steep * walls[0]]), np.append(goals, -steep * walls[1])
+    found = walk_edges(rows, goals, tilt, None, start)
+    if found is None:
+        return None
+    x, multipliers = found
+    residuals, size = goals - rows @ x, 1 + np.abs(x).max()
+    gap = np.sum(np.maximum(residuals, 0) - multipliers * residuals)
+    imbalance = np.abs(tilt - multipliers @ rows).sum() * size
+    relative = (gap + imbalance) / np.clip(np.abs(residuals[: len(target)]).sum(), 1e-3, 1.0)
+    is_inside = walls is None or np.all(walls[0] @ x <= walls[1] + 1e-12 * size)
+    if not (relative <= GAP and is_inside):
+        return None
+    return Certified(x, weights * (multipliers[: len(target)] - (1 - tau)), float(abs(relative)))
