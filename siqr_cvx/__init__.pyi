@@ -3,7 +3,7 @@
 from . import constraints as constraints
 from . import datasets as datasets
 from . import exceptions as exceptions
-from . import families as families
+from . import families as families  # type: ignore[attr-defined]  # an alias of transformations
 from . import inference as inference
 from . import losses as losses
 from . import penalties as penalties
@@ -45,6 +45,8 @@ from .models.sliced.estimator import (
 from .models.transformed.estimator import (
     TransformedQuantileRegressor as TransformedQuantileRegressor,
 )
+from .problem.api import solve as solve
+from .problem.atoms import check_loss as check_loss
 from .smoothing.link import Link as Link
 from .tables import read_table as read_table
 from .verification import verify as verify

@@ -212,8 +212,8 @@ class Model(ABC):
             By name, with "Intercept" first if there is one.
         """
         if fit.intercept is None or not self.data.has_intercept:
-            return pd.Series(fit.coef, self.data.names)
-        return pd.Series(np.append(fit.intercept, fit.coef), ["Intercept", *self.data.names])
+            return pd.Series(fit.coef, self.coef_names)
+        return pd.Series(np.append(fit.intercept, fit.coef), ["Intercept", *self.coef_names])
 
     def parameter_values(self, fit: Fit) -> Array:
         """Return `parameters` without labels, which would cost a sixth of a small replicate.

@@ -1,9 +1,12 @@
 """What all estimators share: reading input, scoring, and the options of a penalised fit."""
 
+import copy
+import inspect
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import Any, Self
 
+import cvxpy as cp
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
@@ -12,18 +15,20 @@ from sklearn.utils.validation import check_is_fitted
 from siqr_cvx.base.alpha import Path
 from siqr_cvx.base.alternation import Run
 from siqr_cvx.base.contract import Fit, Model
+from siqr_cvx.base.folds import Folds
 from siqr_cvx.base.marginal import MarginalEffects
+from siqr_cvx.base.stated import StatedModel
 from siqr_cvx.base.tools import SharedTools
 from siqr_cvx.base.transaction import all_or_nothing
 from siqr_cvx.base.tuning import Alpha, Splitter, Tuning
 from siqr_cvx.data.dataset import Data
 from siqr_cvx.data.new_rows import nan_where_incomplete, read_design, read_outcomes
 from siqr_cvx.data.training import read_training
-from siqr_cvx.inference.own_fit import remembering
+from siqr_cvx.inference.own_fit import FitCall, remembering
 from siqr_cvx.losses import as_loss
 from siqr_cvx.problem.meaning import warn_of_lost_labels, warn_of_repeats
 from siqr_cvx.problem.minimize import check_full_size
-from siqr_cvx.problem.solver import check_solver
+from siqr_cvx.problem.solver import check_solver, warn_of_doubts
 from siqr_cvx.problem.strength import Strength
 from siqr_cvx.smoothing.settings import count_anchors
 from siqr_cvx.support.checks import check_level
@@ -41,15 +46,15 @@ from siqr_cvx.support.types import (
     Table,
 )
 from siqr_cvx.support.warning import warn
-from siqr_cvx.support.wording import listing
 
 FREE_ARGUMENTS = ("n_jobs", "verbose")  # they change no result, and so may change after a fit
 
 
 class QuantileRegressor(Tuning, SharedTools, MarginalEffects, RegressorMixin, BaseEstimator):
-    """The base of every estimator. For one of your own, write `bind`, which returns a `Model`.
+    """The base of every estimator. For a convex model of your own, write the one method `state`.
 
-    It then takes formulas and data frames, chooses alpha, and has every shared tool.
+    It then takes formulas and data frames, penalties and constraints, chooses alpha, and has every
+    shared tool. A model that needs an algorithm, such as an alternation, writes `bind` instead.
 
     Parameters
     ----------
@@ -86,6 +91,11 @@ class QuantileRegressor(Tuning, SharedTools, MarginalEffects, RegressorMixin, Ba
     presolve: bool = True
     warm_start: bool = False
     _last_fit: Fit | None = None  # during a fit: the one before, if `warm_start` may use it
+    _keywords: dict[str, Any] | None = None  # of `state`, where they are not by row
+    _numeric_keywords: tuple[str, ...] = ()  # of a built-in `fit`: numbers by row, or columns
+    takes_fixed_effects = False
+    constraints: Any = None
+    fit_call_: FitCall | None = None  # set only where a subclass has a `fit` of its own
     # What every fit has, though only some set it.
     path_: Path | None = None
     history_: Any = None
@@ -138,6 +148,37 @@ class QuantileRegressor(Tuning, SharedTools, MarginalEffects, RegressorMixin, Ba
     def _get_param_names(cls) -> list[str]:
         return super()._get_param_names()  # reading a signature costs a tenth of a small fit
 
+    def state(self, X: Design, y: Array, weights: Array) -> cp.Problem:
+        """Return the convex problem of a model of your own, without penalty and constraints.
+
+        Any further parameter of your method becomes a keyword of `fit`. One with a value for each
+        row is resampled with the rows.
+
+        Parameters
+        ----------
+        X, y, weights : array
+            The design matrix without a column of ones, the response, and the rows' weights.
+
+        Returns
+        -------
+        cvxpy.Problem
+            With a variable named "coef": a vector, or a matrix of levels by columns. It may also
+            have one named "intercept". Predictions are ``intercept + X @ coef.T``.
+
+        Examples
+        --------
+        >>> from siqr_cvx import check_loss
+        >>> class Median(QuantileRegressor):
+        ...     def state(self, X, y, weights):
+        ...         a, b = cp.Variable(name="intercept"), cp.Variable(X.shape[1], "coef")
+        ...         return cp.Problem(cp.Minimize(check_loss(y - a - X @ b, 0.5, weights)))
+        >>> Median().fit([[0.0], [1.0], [2.0], [3.0], [4.0]], [1.0, 3.0, 9.0, 7.0, 9.0]).coef_.round(9)
+        array([2.])
+        """
+        raise NotImplementedError(
+            f"{type(self).__name__} must define state(X, y, weights), or must define bind(data)."
+        )
+
     def bind(self, data: Data) -> Model:
         """Return the model that this estimator's arguments state on the data.
 
@@ -152,7 +193,13 @@ class QuantileRegressor(Tuning, SharedTools, MarginalEffects, RegressorMixin, Ba
         -------
         Model
         """
-        raise NotImplementedError(f"{type(self).__name__} must define bind(data).")
+        bare = copy.copy(self)  # so that the model keeps the arguments, and holds no earlier model
+        for name in ("model_", "_last_fit"):
+            bare.__dict__.pop(name, None)
+        terms = self.penalty, self.constraints, self.solver, self.presolve
+        state = partial(type(self).state, bare)
+        model = StatedModel(data, self.tau, *terms, state=state, keywords=self._keywords or {})
+        return model.with_levels()
 
     @all_or_nothing
     def fit(
@@ -161,6 +208,7 @@ class QuantileRegressor(Tuning, SharedTools, MarginalEffects, RegressorMixin, Ba
         y: ArrayLike | None = None,
         sample_weight: ArrayLike | None = None,
         groups: ArrayLike | None = None,
+        **keywords: object,
     ) -> Self:
         """Fit the model.
 
@@ -174,26 +222,44 @@ class QuantileRegressor(Tuning, SharedTools, MarginalEffects, RegressorMixin, Ba
             Weights count like repeated rows. With a formula, a column's name will do.
         groups : array or str, optional
             A label per row, or a column's name. Cross-validation keeps each group in one fold.
+        **keywords
+            The further parameters of `state`, if a subclass has any.
 
         Returns
         -------
         QuantileRegressor
             The estimator itself.
         """
-        self._check_alpha()
-        data = self._read(X, y, sample_weight, groups)
+        self._check_arguments()
+        self._read(X, y, sample_weight, groups, **keywords)
         with single_blas_thread(), recording() as ledger:
-            model = self._as_standardized(self._with_solver(self.bind(data)))
-            self._require_identified(model.why_unidentified)
-            fit, path = self._tune(model, self._folds(X, groups), self._last_fit)
-        used = {engine for _, engine, _, _ in ledger.entries()}
-        if self.solver is not None and used and check_solver(self.solver) not in used:
-            warn(
-                f"solver={self.solver!r} made no solve; {listing(sorted(used))} did. In the model, "
-                "pass self.solver to problem.solve or to each step."
-            )
-        self._store(model, fit, path)
+            rows = self._prepare()
+            model = self._as_standardized(self._with_solver(self.bind(rows)))
+            self._check_model(model)
+            fit, path = self._estimate(model, self._folds(X, groups))
+            self._store(model, fit, path)
+        is_own = not type(model).__module__.startswith("siqr_cvx.")
+        advice = "In the model, pass self.solver to problem.solve or to each step." * is_own
+        warn_of_doubts(ledger, self.solver, advice)
         return self
+
+    # The stages of `fit`, in order. A built-in estimator extends those where it has more to do.
+
+    def _check_arguments(self) -> None:
+        """Refuse bad arguments, before the data are read."""
+        self._check_alpha()
+
+    def _prepare(self) -> Data:
+        """Settle `data_`, and return the rows that the model is bound to."""
+        return self.data_
+
+    def _check_model(self, model: Any) -> None:
+        """Refuse a model that the data cannot determine."""
+        self._require_identified(model.why_unidentified)
+
+    def _estimate(self, model: Any, folds: Folds) -> tuple[Fit, Path | None]:
+        """Return the fit, and the path that it was chosen from."""
+        return self._tune(model, folds, self._last_fit)
 
     def _with_solver(self, model: Model) -> Model:
         """Return the model with `solver` and `presolve`, which a user's `bind` need not pass on."""
@@ -270,15 +336,15 @@ class QuantileRegressor(Tuning, SharedTools, MarginalEffects, RegressorMixin, Ba
     def _model_of_old_pickle(self) -> Model:
         return self.bind(self.data_)
 
-    def _read(self, X: Table, y: Any, sample_weight: Any, groups: Any = None) -> Data:
+    def _read(self, X: Table, y: Any, sample_weight: Any, groups: Any, **keywords: Any) -> None:
         """Forget any earlier fit, check the common arguments, and keep the data as `data_`."""
-        return self._read_with(X, y, sample_weight, groups)[0]
-
-    def _read_with(
-        self, X: Table, y: Any, sample_weight: Any, groups: Any = None, **others: Any
-    ) -> tuple[Data, dict[str, Array]]:
-        """Do as `_read`, and also return further values per row, for the rows that are kept."""
-        last = (self.solution_, self.data_) if self.warm_start and hasattr(self, "loss_") else None
+        known = [*self._numeric_keywords, *self.state_keywords()]
+        if unknown := [name for name in keywords if name not in known]:
+            raise TypeError(
+                f"{type(self).__name__}.fit() got an unexpected keyword {unknown[0]!r}."
+            )
+        numbers = {name: keywords.pop(name, None) for name in self._numeric_keywords}
+        last = (self.solution_, self.data_) if self.warm_start and "loss_" in vars(self) else None
         for name in [name for name in vars(self) if name.endswith("_") and name[0] != "_"]:
             delattr(self, name)
         arguments = self.get_params(deep=False)
@@ -292,7 +358,11 @@ class QuantileRegressor(Tuning, SharedTools, MarginalEffects, RegressorMixin, Ba
             warn_of_repeats(name, arguments.get(name))
         self.arguments_ = sealed({k: v for k, v in arguments.items() if k not in FREE_ARGUMENTS})
         given = X, y, sample_weight, self._allows_sparse, groups
-        self.data_, found = read_training(self, *given, **others)
+        self.data_ = read_training(self, *given, keywords, **numbers)
+        if constants := {k: v for k, v in keywords.items() if k not in (self.data_.extras or ())}:
+            self._keywords = constants
+        else:
+            self.__dict__.pop("_keywords", None)
         if not self.presolve:
             check_full_size(len(self.data_.y), "rows")
         warn_of_lost_labels(
@@ -301,7 +371,11 @@ class QuantileRegressor(Tuning, SharedTools, MarginalEffects, RegressorMixin, Ba
         self.__dict__.pop("_last_fit", None)
         if last is not None and _have_same_coefficients(last[1], self.data_):
             self._last_fit = last[0]
-        return self.data_, found
+
+    @classmethod
+    def state_keywords(cls) -> list[str]:
+        """Return the further parameters of `state`, which `fit` and `verify` take as keywords."""
+        return _further_parameters(cls.state)
 
     def _check_anchors(self, data: Data, n_anchors: Any, is_shaped: bool = False) -> None:
         """Refuse more local lines than there is room for, before any work is done."""
@@ -310,7 +384,7 @@ class QuantileRegressor(Tuning, SharedTools, MarginalEffects, RegressorMixin, Ba
         if not self.presolve:
             check_full_size(n_rows * (count or n_rows), "pairs of a row and an anchor")
 
-    def _store(self, model: Model, fit: Fit, path: Path | None) -> None:
+    def _store(self, model: Any, fit: Fit, path: Path | None) -> None:
         """Keep the results that every penalised fit has."""
         self.__dict__.pop("_last_fit", None)
         self.coef_, self.path_, self.strength_ = fit.coef + 0.0, path, fit.strength
@@ -321,6 +395,8 @@ class QuantileRegressor(Tuning, SharedTools, MarginalEffects, RegressorMixin, Ba
             if part is not None:
                 setattr(self, name, part)
         self.model_, self.loss_ = model.sealed(self.data_), fit.loss
+        if np.ndim(model.tau):
+            self.taus_ = model.tau
         if fit.run is not None:
             self._store_run(fit.run)
 
@@ -359,7 +435,11 @@ class QuantileRegressor(Tuning, SharedTools, MarginalEffects, RegressorMixin, Ba
             1 for a perfect fit, 0 for one as good as a constant, and negative for a worse one.
         """
         fitted = as_fitted(self)
-        return mean_score(fitted, X, y, sample_weight, fitted.predict(X)[:, None], [fitted.tau])
+        quantiles = fitted.predict(X)
+        taus = (
+            [fitted.tau] if quantiles.ndim == 1 else np.resize(self.model_.tau, quantiles.shape[1])
+        )
+        return mean_score(fitted, X, y, sample_weight, np.c_[quantiles], taus)
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "loss_")
@@ -369,6 +449,11 @@ class QuantileRegressor(Tuning, SharedTools, MarginalEffects, RegressorMixin, Ba
         tags.input_tags.sparse = self._allows_sparse
         tags.input_tags.allow_nan = self.missing == "drop"
         return tags
+
+
+@cache
+def _further_parameters(state: Any) -> list[str]:
+    return list(inspect.signature(state).parameters)[4:]
 
 
 def _have_same_coefficients(first: Data, second: Data) -> bool:

@@ -128,7 +128,7 @@ def load(args: Namespace, estimator: Any) -> Dataset:
 
     reader = clone(estimator).set_params(formula=stated.text, missing="drop")
     others = {name: values for name, values in keywords.items() if name != "sample_weight"}
-    data = read_training(reader, frame, None, keywords["sample_weight"], False, **others)[0]
+    data = read_training(reader, frame, None, keywords["sample_weight"], False, **others)
     reader.data_ = data
     _tell_of_dropped(data, whole, table)
     if timeline_of(frame.index) is None and (stated.has_series or vars(args).get("se") == "hac"):

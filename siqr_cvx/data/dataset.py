@@ -42,6 +42,8 @@ class Data:
     variables, groupings
         With a formula: the columns that its right side reads, and the label numbers of those that
         could name clusters. `rows` indexes both.
+    extras
+        The further keywords of `fit` that have a value for each of these rows, such as `event`.
     """
 
     X: Matrix
@@ -58,6 +60,7 @@ class Data:
     units: Units | None = None
     variables: pd.DataFrame | None = None
     groupings: dict[str, Array] | None = None
+    extras: dict[str, Array] | None = None
 
     @property
     def is_crowded(self) -> bool:
@@ -86,7 +89,8 @@ class Data:
         Data
         """
         arrays = {name: getattr(self, name)[rows] for name in ("X", "y", "weights", "rows")}
-        return replace(self, **arrays, units=self.units and self.units.take(rows))
+        extras = self.extras and {name: values[rows] for name, values in self.extras.items()}
+        return replace(self, **arrays, extras=extras, units=self.units and self.units.take(rows))
 
     def refuse_units(self, what: str) -> None:
         """Raise an error if there are fixed effects, which `what` would ignore.

@@ -1,6 +1,7 @@
 """Tables and columns of any library and any dtype, as plain pandas and NumPy."""
 
 import sys
+import unicodedata
 from typing import Any
 
 import narwhals.stable.v1 as nw
@@ -113,7 +114,22 @@ def as_labels(name: str, values: Any) -> pd.Series:
             f"The labels in {name!r} are floats too long to keep all their digits, so different ones "
             "may have become equal. Read them as text or as integers, as read_table does."
         )
+    if column.dtype.kind == "O" and not is_numeric(column):
+        _warn_of_respelt(name, column)
     return column
+
+
+def _warn_of_respelt(name: str, column: pd.Series) -> None:
+    """Warn of labels that differ only in letter case, width, blanks or a final full stop."""
+    seen: dict[str, str] = {}
+    for text in (label for label in column.unique() if isinstance(label, str)):
+        folded = unicodedata.normalize("NFKC", text).casefold().strip().rstrip(".")
+        if (first := seen.setdefault(folded, text)) != text:
+            warn(
+                f"{name!r} has both {first!r} and {text!r}, which count as different. If they are "
+                "the same, spell them alike."
+            )
+            return
 
 
 def _dtype(values: Any) -> Any:

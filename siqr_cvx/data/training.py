@@ -16,7 +16,7 @@ from siqr_cvx.data.covariates import as_frame, as_matrix, columns_with_roles, us
 from siqr_cvx.data.dataset import NO_UNITS, Data
 from siqr_cvx.data.frames import as_numbers, as_pandas, row_labels
 from siqr_cvx.data.groups import Units, groupings, unit_columns
-from siqr_cvx.data.labels import in_row_order
+from siqr_cvx.data.labels import for_fitted_rows, in_row_order
 from siqr_cvx.data.missing import MISSING, Gaps, describe
 from siqr_cvx.data.names import label
 from siqr_cvx.data.panels import warn_of_hidden_times
@@ -52,28 +52,31 @@ def read_training(
     sample_weight: Any,
     allow_sparse: bool,
     groups: Any = None,
+    keywords: Mapping[str, Any] | None = None,
     **others: Any,
-) -> tuple[Data, dict[str, Array]]:
+) -> Data:
     """Check the arguments of `fit`, and note on the estimator what `predict` must be given.
 
-    `others` are further values per row, such as `event`. They are returned for the rows of the data.
+    `others` are further numbers per row, such as `event`, and become the data's `extras`. So do
+    those of the `keywords` that have a value per row, or name a column.
     `groups` only keep their column out of the covariates; the folds read them.
     """
     if isinstance(X, AlreadyRead):
         if X.design_spec is not None:
             estimator.design_spec_ = X.design_spec
-        return X.data, {}
+        return X.data
     drops = check_choice("missing", estimator.missing, MISSING) == "drop"
     labels = next((index for index in map(row_labels, (X, y)) if index is not None), None)
     given = {"y": y, "sample_weight": sample_weight, **others}
     given = {k: as_pandas(in_row_order(k, v, labels)) for k, v in given.items() if v is not None}
     X = as_pandas(X)
+    by_row = {k: v for k, v in (keywords or {}).items() if _is_by_row(v, X)}
     if getattr(estimator, "formula", None) is None:
         if isinstance(groups, str):
             raise ValueError(NEEDS_FORMULA.format("groups", groups))
         source: Any = _Columns(estimator, X, given, allow_sparse)
     else:
-        source = _Formula(estimator, X, given | {"groups": groups})
+        source = _Formula(estimator, X, given | {"groups": groups} | by_row)
     gaps = source.gaps
     vectors = {role: read_vector(estimator, X, role, v, gaps) for role, v in given.items()}
     is_dropped, weights = complete_rows(gaps, vectors.get("sample_weight"), drops)
@@ -91,7 +94,19 @@ def read_training(
     made.add(response, data.y)
     made.add_matrix(data.X, names)
     made.refuse()
-    return data, {role: vectors[role][data.rows] for role in others if role in vectors}
+    extras = {role: vectors[role][data.rows] for role in others if role in vectors}
+    for name, values in by_row.items():
+        extras[name] = for_fitted_rows(name, X[values] if isinstance(values, str) else values, data)
+        extras[name] = (
+            np.asarray(extras[name].tolist()) if isinstance(values, list) else extras[name]
+        )
+    return replace(data, extras=extras) if extras else data
+
+
+def _is_by_row(values: Any, X: Any) -> bool:
+    if isinstance(values, str):
+        return isinstance(X, pd.DataFrame) and values in X.columns
+    return np.shape(values)[:1] == np.shape(X)[:1]
 
 
 def read_vector(estimator: Any, X: Any, role: str, values: Any, gaps: Gaps) -> Array:

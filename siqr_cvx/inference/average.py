@@ -168,7 +168,7 @@ def _by_bootstrap(
     table = coefficient_table(list(cov), estimates.to_numpy(), cov.to_numpy(), level, df)[0]
     method = f"{100 * level:g}%, normal bootstrap ({scheme}, {result.describe()})"
     notes = [SHRUNKEN] if model.penalty is not None and np.any(model.alpha_ > 0) else []
-    if hasattr(model, "fit_call_"):
+    if model.fit_call_ is not None:
         notes.append(f"The replicates refit the model, but do not call {type(model).__name__}.fit.")
     facts, table = common_facts(model) | {"intervals": method}, table.set_axis(estimates.index)
     return Summary(TITLE, table, facts, cov, notes, df, replicates, level)

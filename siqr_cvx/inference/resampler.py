@@ -191,7 +191,7 @@ class Resampler:
         self.model, self.options = model, options
         self.problem: Model = model.model_
         self.data: Data = model.data_
-        self.call: FitCall | None = getattr(model, "fit_call_", None)
+        self.call: FitCall | None = model.fit_call_
         self.n_boot, self.random_state = options.get("n_boot", N_BOOT), options.get("random_state")
         self.n_jobs = model.n_jobs if options.get("n_jobs") is None else options["n_jobs"]
 

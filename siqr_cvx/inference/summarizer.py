@@ -128,7 +128,7 @@ def for_dependent_rows(se: str, summarizer: "Summarizer") -> Errors:
     if plain.sandwich is None:
         summarizer.options = as_bootstrap(se, summarizer.options)
         errors = summarizer.errors("bootstrap")
-        if se == "cluster" and errors.df is None and not hasattr(summarizer.model, "fit_call_"):
+        if se == "cluster" and errors.df is None and summarizer.model.fit_call_ is None:
             count = count_clusters(summarizer.options["clusters"], summarizer.model.data_)
             return replace(errors, df=count - 1)
         return errors

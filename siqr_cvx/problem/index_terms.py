@@ -7,6 +7,7 @@ cannot matter. The constraints must still hold on the reported multiple.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import cycle
 from typing import Any
 
 import cvxpy as cp
@@ -97,12 +98,13 @@ class ReportedView:
 
     normalization: Normalization
     points: Sequence[Array] | Array
-    _maps: dict[int, tuple[cp.Parameter, cp.Parameter]] = field(default_factory=dict)
+    _maps: dict[int, tuple[cp.Parameter, cp.Parameter, Coefficients]] = field(default_factory=dict)
 
     def aim(self, points: Sequence[Array] | Array) -> None:
         """Expand around other values of b."""
         self.points = points
-        for (matrix, shift), point in zip(self._maps.values(), points, strict=False):
+        self.points = points
+        for (matrix, shift, _), point in zip(self._maps.values(), cycle(points)):
             shift.value = reported = self.normalization(point)
             across = np.eye(len(point)) - np.outer(reported, self.normalization.normal(reported))
             matrix.value = across / self.normalization.size(point)
@@ -110,9 +112,9 @@ class ReportedView:
     def see(self, b: Coefficients) -> Coefficients:
         """Return the reported coefficients as an expression in b. Vectors come in their order."""
         if id(b) not in self._maps:
-            self._maps[id(b)] = cp.Parameter((b.size, b.size)), cp.Parameter(b.size)
+            self._maps[id(b)] = cp.Parameter((b.size, b.size)), cp.Parameter(b.size), b
             self.aim(self.points)
-        matrix, shift = self._maps[id(b)]
+        matrix, shift, _ = self._maps[id(b)]
         units = b.units / abs(self.normalization.size(self.points[0]))
         return Coefficients(cp.multiply(1 / units, matrix @ b + shift), units, b.names)
 

@@ -12,6 +12,7 @@ from typing import Any
 import cvxpy as cp
 
 from siqr_cvx.problem.branching import continuous_twin, is_integer
+from siqr_cvx.problem.cvxpy_api import Input
 
 
 class Leaves:
@@ -32,7 +33,8 @@ class Leaves:
 
     def restate(self, item: Any) -> Any:
         """Return an expression or a constraint with the copies in place of the user's leaves."""
-        foreign = [leaf for leaf in _leaves(item) if leaf is not self.variable]
+        leaves = (leaf for leaf in _leaves(item) if not isinstance(leaf, Input))  # those are ours
+        foreign = [leaf for leaf in leaves if leaf is not self.variable]
         for leaf in foreign:
             if id(leaf) not in self._copies:
                 self._originals.append(leaf)

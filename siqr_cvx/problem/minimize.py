@@ -11,7 +11,7 @@ from scipy import sparse
 from siqr_cvx.exceptions import InfeasibleError, TooLargeError
 from siqr_cvx.problem.columns import ColumnSet
 from siqr_cvx.problem.loss import polish, total_check_loss
-from siqr_cvx.problem.reduced import ReducedProblem
+from siqr_cvx.problem.reduced import MAX_SHARED_ENTRIES, ReducedProblem
 from siqr_cvx.problem.regularizer import Regularizer
 from siqr_cvx.problem.solver import check_solver, solve
 from siqr_cvx.solvers import active_set
@@ -59,6 +59,8 @@ class CheckLossStep:
     array([3.])
     """
 
+    minimum: active_set.Minimum  # of the last run of the loop, with its proof
+
     def __init__(
         self,
         regularizer: Regularizer,
@@ -70,6 +72,7 @@ class CheckLossStep:
         self.solver = check_solver(solver)
         self._reduced = ReducedProblem(regularizer, solver, name)
         self._columns = ColumnSet(regularizer, solver, name)
+        self.screens_columns = True  # dual values need a solve on all columns
         self._compiled: dict[int, tuple[cp.Problem, list[cp.Parameter]]] = {}
 
     @property
@@ -111,12 +114,13 @@ class CheckLossStep:
         design = scale_rows(design, weights)
         linear = np.zeros(x.size) if linear is None else linear
         values = [weights * target, np.broadcast_to(tau, n_rows), n_rows * linear, design]
-        if n_rows not in self._compiled or sparse.issparse(design):
+        is_constant = sparse.issparse(design) or design.size > MAX_SHARED_ENTRIES
+        if n_rows not in self._compiled or is_constant:
             named = zip(("target", "tau", "linear", "design"), values, strict=True)
-            parameters = [cp.Parameter(v.shape, k) for k, v in named if not sparse.issparse(v)]
-            y, levels, tilt, A = [*parameters, design][:4]  # a sparse design stays a constant
+            parameters = [cp.Parameter(v.shape, k) for k, v in named][: 4 - is_constant]
+            y, levels, slopes, A = [*parameters, design][:4]
             loss, split = total_check_loss(y - A @ x, levels)
-            objective = cp.Minimize(loss + tilt @ x + self.regularizer.cost)
+            objective = cp.Minimize(loss + slopes @ x + self.regularizer.cost)
             problem = cp.Problem(objective, [split, *self.regularizer.constraints])
             self._compiled[n_rows] = problem, parameters
         problem, parameters = self._compiled[n_rows]
@@ -198,10 +202,15 @@ class CheckLossStep:
                 return x
 
     def _minimize(self, rows: Rows, start: Array, linear: Array) -> Array:
-        found = self._columns.minimize(rows, start, linear)
-        if isinstance(found, active_set.Minimum):
-            return found.x
-        return self._reduced.minimize(rows, found, linear).x
+        found = self._columns.minimize(rows, start, linear) if self.screens_columns else start
+        if not isinstance(found, active_set.Minimum):
+            found = self._reduced.minimize(rows, found, linear)
+        self.minimum = found
+        return found.x
+
+    def restore_last_solve(self) -> float:
+        """Leave cvxpy's last values and duals in the terms, and return its objective's factor."""
+        return self._reduced.restore()
 
     def _minimize_integer(self, rows: Rows, start: Array, linear: Array) -> Array:
         regularizer, x = self.regularizer, self.regularizer.variable
@@ -211,10 +220,10 @@ class CheckLossStep:
                 f"got {len(rows):,} rows by {len(start):,}. Use fewer rows, columns or anchors."
             )
 
-        def solve_grouped(design: Matrix, target: Array, tilt: Array) -> Array:
+        def solve_grouped(design: Matrix, target: Array, slopes: Array) -> Array:
             count = len(target)  # makes the rows of order one
             regularizer.load(count)
-            loss = cp.sum(cp.pos(count * target - count * design @ x)) + count * tilt @ x
+            loss = cp.sum(cp.pos(count * target - count * design @ x)) + count * slopes @ x
             problem = cp.Problem(cp.Minimize(loss + regularizer.cost), regularizer.constraints)
             try:
                 solve(problem, self.solver, self.name)
@@ -290,8 +299,8 @@ class CheckLossStep:
         regularizer = self.regularizer
 
         def loss(x: Array) -> float:
-            tilt = 0.0 if linear is None else linear @ x
-            return float(check_loss(target - design @ x, tau).sum() + tilt)
+            slopes = 0.0 if linear is None else linear @ x
+            return float(check_loss(target - design @ x, tau).sum() + slopes)
 
         while True:
             try:

@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from siqr_cvx.problem.solver import solve
+from siqr_cvx.problem.api import solve
 
 BINDING = 1e-9  # a slack below this, relative to the size of the constraint's terms, is zero
 
@@ -23,7 +23,7 @@ def shadow_prices(problem: cp.Problem, solver: str | None = None) -> pd.DataFram
             "Refit with the constraint relaxed, and compare objective_."
         )
     if stated:
-        solve(problem, solver, "search for shadow prices")
+        solve(problem, solver)
     rows = [np.empty((0, 2))] + [_slack_and_price(item, len(labels)) for labels, item in stated]
     index = pd.Index([label for labels, _ in stated for label in labels], name="constraint")
     return pd.DataFrame(np.vstack(rows), index, ["slack", "price"])

@@ -4,6 +4,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
+from siqr_cvx.problem.cvxpy_api import cone_arrays
 from siqr_cvx.problem.solver import forget_values, solve_roughly
 from siqr_cvx.support.types import Array
 
@@ -30,10 +31,9 @@ class Proximal:
         """Take up the present values of the terms' parameters."""
         problem = self._problem
         forget_values(problem)
-        data, chain, _ = problem.get_problem_data(cp.CLARABEL, ignore_dpp=not problem.is_dpp())
-        first, total = data["param_prob"].var_id_to_col[self._variable.id], len(data["c"])
+        data, self._solver, first = cone_arrays(problem, self._variable)
+        total = len(data["c"])
         order = np.r_[first + self._columns, :first, first + self._variable.size : total]
-        self._solver = chain.solver
         self._data = data | {"c": data["c"][order], "A": data["A"][:, order]}
         if "P" in data:
             self._data["P"] = data["P"][order][:, order]

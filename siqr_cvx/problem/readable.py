@@ -1,23 +1,19 @@
-"""Problems for people: in the units of the data, with named parts, and short when printed.
-
-The steps solve the same problems on scaled data, with whatever changes between solves folded into
-parameters. That is fast and accurate, but nobody can read it.
-"""
+"""Problems for people: in the units of the data, with named parts, and short when printed."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.add_expr import AddExpression
 from scipy import sparse
 
 from siqr_cvx.constraints import as_constraints
 from siqr_cvx.exceptions import TooLargeError
 from siqr_cvx.penalties import Function, Penalty, Reweighted, as_penalty, split_cost
+from siqr_cvx.problem.cvxpy_api import Addition, interface
 from siqr_cvx.problem.index_terms import Viewed
-from siqr_cvx.problem.interfaces import interface
 from siqr_cvx.problem.leaves import Leaves, has_own_variables
+from siqr_cvx.problem.objective import terms_of
 from siqr_cvx.problem.solver import solve
 from siqr_cvx.problem.standardized import as_given
 from siqr_cvx.problem.stating import state_constraints, state_penalty
@@ -26,7 +22,6 @@ from siqr_cvx.support.coefficients import Coefficients
 from siqr_cvx.support.types import Array, ConstraintsLike, Matrix, PenaltyLike
 
 MAX_ROWS = 1_000_000  # cvxpy needs about 3 kB a row
-MAX_LEVELS = 200  # more values of tau than this, one per row, are slow to compile as a parameter
 MAX_TEXT = 100  # characters of one printed term or constraint
 MAX_SHOWN = 6  # numbers of an array that are printed in full
 
@@ -52,7 +47,7 @@ class ReadableProblem(cp.Problem):
 
 def shown(item: Any, text: str) -> Any:
     """Return an expression or a constraint that prints as `text`."""
-    if isinstance(item, AddExpression | cp.Variable):  # a larger sum would print its terms again
+    if isinstance(item, Addition | cp.Variable):  # a larger sum would print its terms again
         item = cp.multiply(1.0, item)
     item.name = text.__str__
     return item
@@ -72,30 +67,10 @@ def check_size(n_residuals: int) -> None:
         )
 
 
-def rho(residuals: cp.Expression, tau: float | Array, text: str) -> cp.Expression:
-    """Return the check loss of each residual, printed as ``rho(text)``.
-
-    `tau` becomes a parameter. Several levels go with the last axis of `residuals`.
-    """
-    check_size(residuals.size)
-    levels = np.atleast_2d(tau) if residuals.ndim == 2 else tau
-    is_few = np.size(levels) <= MAX_LEVELS
-    level = cp.Parameter(np.shape(levels), "tau", value=levels) if is_few else named("tau", levels)
-    return shown(cp.abs(residuals) / 2 + cp.multiply(level - 0.5, residuals), f"rho({text})")
-
-
 def weighted_mean(losses: cp.Expression, weights: Array, label: str = "mean") -> cp.Expression:
     """Return the mean over the rows; equal weights are not shown."""
     text = f"{label}({losses}" + (")" if np.ptp(weights) == 0 else ", weights)")
     return shown(named("weights", weights / weights.sum()) @ losses, text)
-
-
-def line(X: Matrix, has_intercept: bool) -> tuple[cp.Expression, cp.Variable | None, list[str]]:
-    """Return ``intercept + X @ coef``, the variable "coef" if X has columns, and the terms' texts."""
-    coef = cp.Variable(X.shape[1], "coef") if X.shape[1] else None
-    terms = [cp.Variable(name="intercept")] if has_intercept else []
-    terms += [] if coef is None else [named("X", X) @ coef]
-    return sum(terms[1:], terms[0]), coef, [str(term) for term in terms]
 
 
 def with_terms(
@@ -180,6 +155,18 @@ def with_terms(
     problem = ReadableProblem(cp.Minimize(loss), [*(item for _, item in stated), *extra, *own])
     problem.stated = stated
     return problem
+
+
+def with_terms_of(problem: cp.Problem, terms: Any, strength: Strength) -> ReadableProblem:
+    """Return a statement with the penalty and constraints of `lowering.Terms` on its "coef"."""
+    for loss in (term.expression for term in terms_of(problem.objective) if term.is_loss):
+        windows = getattr(getattr(loss.args[2], "held", None), "windows", None)
+        check_size(loss.args[0].size if windows is None else windows.n_pairs)
+    sign = 1 if isinstance(problem.objective, cp.Minimize) else -1
+    loss = problem.objective.expr if sign > 0 else -problem.objective.expr
+    coef = None if terms.names is None else problem.var_dict.get("coef")
+    given = terms.penalty, terms.constraints, strength, problem.constraints, terms.blocks
+    return with_terms(loss, coef, terms.names, *given)
 
 
 def _penalty_text(part: Penalty, b: Coefficients) -> str:

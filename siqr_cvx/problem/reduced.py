@@ -21,7 +21,9 @@ from siqr_cvx.support.types import Array, Matrix
 FIRST_RADIUS, LAST_RADIUS = 4.0, 1e9  # of the box, in multiples of the largest coefficient
 MIN_ROWS = 32
 ROWS_PER_COEF = 3  # in the exact solve, where the guide has known the terms only roughly
-MAX_SHARED_ENTRIES = 20_000  # larger problems take long to solve anyway, and much memory to keep
+MAX_SHARED_ENTRIES = (
+    20_000  # of a design that is a parameter; larger ones take long to solve anyway
+)
 MAX_MODEL_COLUMNS = 300  # the quadratic model is dense
 ROUNDING = 1e-12  # what the simplex leaves of a zero, beside coefficients of order one
 
@@ -29,7 +31,7 @@ ROUNDING = 1e-12  # what the simplex leaves of a zero, beside coefficients of or
 class _Hinges:
     """``sum(pos(target - design @ x)) + linear @ x + cost`` in a box, under constraints.
 
-    With `rows` a count, the data are parameters. A sparse design is given, and stays, a constant.
+    With `rows` a count, the data are parameters. A large or sparse design is a constant.
     """
 
     def __init__(
@@ -181,6 +183,7 @@ class ReducedProblem:
             hinges.load(design, target, linear, near, radius)
             try:
                 self.engine = solve(hinges.problem, self.solver, self.name).solver
+                self._last = hinges.problem, hinges.problem.solution, scale
                 break
             except InfeasibleError:
                 if self._radius > 1e5 or self.columns is not None:
@@ -203,6 +206,12 @@ class ReducedProblem:
                 x, is_slack = near, True
         x = polish(x, design, target, loss, slack, regularizer, self.walls, self._embed)
         return x, multipliers, bool(is_slack)
+
+    def restore(self) -> float:
+        """Put the last solve's values and duals back in its terms; return its objective's factor."""
+        problem, solution, scale = self._last
+        problem.unpack(solution)
+        return scale
 
     def widen(self) -> None:
         """Enlarge the box."""
@@ -228,10 +237,11 @@ class ReducedProblem:
 
     def _hinges(self, design: Matrix, target: Array) -> _Hinges:
         size = max(MIN_ROWS, 1 << (len(target) - 1).bit_length())
-        if sparse.issparse(design):  # a parameter would make it dense
+        # A parameter would make it dense. And beside cones, a large one takes gigabytes to compile.
+        if sparse.issparse(design) or size * self._size > MAX_SHARED_ENTRIES:
             x, cost, constraints = self._terms()
             return _Hinges(x, (design, target), cost, constraints)
-        if self.regularizer.is_plain and size * self._size <= MAX_SHARED_ENTRIES:
+        if self.regularizer.is_plain:
             return _plain_hinges(size, self._size, threading.get_ident())
         if size not in self._compiled:
             x, cost, constraints = self._terms()

@@ -1,62 +1,21 @@
-"""A step's variable, with the user's penalty and constraints stated on it."""
+"""What a step's penalty costs at a point, and by how much its constraints are violated there."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import Any
+from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
 
-from siqr_cvx.constraints import as_constraints
 from siqr_cvx.exceptions import InfeasibleError
-from siqr_cvx.penalties import (
-    MCP,
-    SCAD,
-    AdaptiveLasso,
-    Lasso,
-    Penalty,
-    Reweighted,
-    Ridge,
-    as_penalty,
-)
-from siqr_cvx.problem.feasibility import LeastCost, Projection, violation
-from siqr_cvx.problem.leaves import Leaves, has_own_variables
-from siqr_cvx.problem.rescaling import Rescaling, is_far_from_one, largest
-from siqr_cvx.problem.solver import solve
-from siqr_cvx.problem.standard_form import StandardForm
-from siqr_cvx.problem.standardized import as_given
-from siqr_cvx.problem.stating import domain, state_constraints, state_penalty
+from siqr_cvx.problem.feasibility import Projection, violation
+from siqr_cvx.problem.scaled_terms import ScaledTerms
+from siqr_cvx.problem.stating import domain
 from siqr_cvx.problem.strength import Strength
-from siqr_cvx.solvers.conic import Conic
-from siqr_cvx.solvers.separable import Separable
-from siqr_cvx.support.coefficients import Coefficients
-from siqr_cvx.support.types import Array, ConstraintsLike, PenaltyLike
-from siqr_cvx.support.warning import warn
+from siqr_cvx.support.types import Array
 
-# Costs above this (the scaled loss has slope about 1) drown the loss. Capping one is exact as long
-# as its term ends at zero; otherwise the cap is raised and the step solved again.
-FIRST_CAP = 1e3
-MAX_COST = 1e12
-UNEVEN = 1e6  # with units this far apart, a linear program does better by the solver's own scaling
 EDGE = 1e-8  # how far a solver's noise can carry a scaled coefficient out of a domain
-# The built-in penalties whose terms are multiples of |b| to a power. A subclass is the user's own.
-POWERS = {Lasso: 1, AdaptiveLasso: 1, SCAD: 1, MCP: 1, Ridge: 2}
 
 
-@dataclass(frozen=True)
-class _Part:
-    factor: float
-    penalty: Penalty
-    block: int
-    terms: cp.Expression
-    conditions: list[cp.Constraint]  # that the penalty brings along
-    values: Callable[[Array], Array]  # of the terms, at a value of the variable
-    sizes: Array  # of the terms, for a variable of order one
-    weights: cp.Parameter
-
-
-class Regularizer:
+class Regularizer(ScaledTerms):
     """The variable of a step, and ``alpha * penalty(b)`` and ``constraints(b)`` on its slopes.
 
     The variable holds `n_free` entries that nothing restricts, such as intercepts, and then
@@ -74,6 +33,8 @@ class Regularizer:
         How many unrestricted entries come first.
     n_blocks
         How many vectors of slopes follow.
+    own
+        Takes the variable to the further terms of a stated problem.
 
     Attributes
     ----------
@@ -83,214 +44,6 @@ class Regularizer:
     stated : list of (str, cvxpy.Constraint)
         The user's constraints and the domains of the user's atoms, each with a label.
     """
-
-    def __init__(
-        self,
-        units: Array,
-        penalty: PenaltyLike = None,
-        constraints: ConstraintsLike = None,
-        names: Sequence[str] | None = None,
-        n_free: int = 0,
-        n_blocks: int = 1,
-    ) -> None:
-        n_blocks = n_blocks if len(units) else 0  # a model with an intercept alone has no b
-        self.units, self.n_free, self._names, self._n_blocks = units, n_free, names, n_blocks
-        self.variable = cp.Variable(n_free + n_blocks * len(units), "scaled_coef")
-        self._leaves = Leaves(self.variable)
-        self.stated = [
-            (label, self._leaves.restate(item))
-            for function in as_constraints(constraints)
-            for b in self.blocks
-            for label, item in state_constraints(function, b)
-        ]
-        self._taken = self._own_variables([item for _, item in self.stated])
-        self._parts = [
-            self._part(factor, part, block)
-            for factor, part in (() if penalty is None else as_penalty(penalty).parts())
-            for block in range(n_blocks)
-            if factor > 0
-        ]
-        terms = [(f"the penalty {part.penalty!r}", part.terms) for part in self._parts]
-        self.stated += [
-            (f"the constraints of {label}", condition)
-            for (label, _), part in zip(terms, self._parts, strict=True)
-            for condition in part.conditions
-        ]
-        self.stated += [
-            (f"the domain of {label}", condition)
-            for label, item in self.stated + terms
-            for condition in domain(item, self.variable)
-        ]
-        self.constraints = [self._for_solver(constraint) for _, constraint in self.stated]
-        integers = self._leaves.integers
-        self._ties = [relaxed == whole for relaxed, whole in integers]
-        self._pins = [cp.Parameter(whole.shape, "pinned") for _, whole in integers]
-        self.constraints += self._ties
-        self._lifted = [item for item in self.constraints if self.is_lifted(item)]
-        self._planes: dict[int, cp.Parameter] = {}
-        self.set_strength(Strength())
-
-    @cached_property
-    def blocks(self) -> list[Coefficients]:
-        """Each vector of slopes, as the `b` that a penalty or a constraint gets."""
-        units, names = self.units, self._names
-        edges = self.n_free + len(units) * np.arange(self._n_blocks)
-        return [Coefficients(self.variable[k : k + len(units)], units, names) for k in edges]
-
-    @cached_property
-    def cost(self) -> cp.Expression:
-        """The penalty with alpha folded into parameters, which keeps problems DPP."""
-        total = cp.Constant(0.0)
-        for part in self._parts:
-            is_uneven = self.units.max() > UNEVEN * self.units.min()
-            is_ready = self._power(part.penalty) or (is_uneven and part.terms.is_pwl())
-            rescaling = None if is_ready else self._rescaling
-            total += part.weights @ (rescaling.expression(part.terms) if rescaling else part.terms)
-        return total
-
-    @cached_property
-    def _rescaling(self) -> Rescaling | None:
-        return self._rescaling_of([*(c for _, c in self.stated), *(p.terms for p in self._parts)])
-
-    def _rescaling_of(self, items: Sequence[Any]) -> Rescaling | None:
-        """Return what makes these terms of order one; None if they and b are so already."""
-        sides = [item.args if isinstance(item, cp.Constraint) else [item] for item in items]
-        sizes = [largest(each) for each in sides if not all(side.is_affine() for side in each)]
-        if not is_far_from_one(np.append(self.units, sizes)):
-            return None
-        settled = [self.variable, *(relaxed for relaxed, _ in self._leaves.integers)]
-        return Rescaling(items, settled, float(np.max(self.units)))
-
-    @cached_property
-    def _probes(self) -> Array:
-        return np.random.default_rng(0).uniform(-1, 1, (4, self.variable.size))
-
-    @property
-    def is_plain(self) -> bool:
-        """Whether there is neither a penalty nor a constraint."""
-        return not self._parts and not self.constraints
-
-    @property
-    def has_integers(self) -> bool:
-        """Whether a constraint has integer variables, so that the step is not convex."""
-        return bool(self._ties)
-
-    @property
-    def convex_constraints(self) -> list[cp.Constraint]:
-        """The constraints, with any integer variables held where `pin_integers` found them."""
-        ties = {tie.id for tie in self._ties}
-        pairs = list(zip(self._leaves.integers, self._pins, strict=True))
-        pins = {id(relaxed): pin for (relaxed, _), pin in pairs}
-
-        def with_pins(item: cp.Constraint) -> cp.Constraint:
-            """A large bound times a variable would be a wall far too soft for the guide."""
-            return item.tree_copy(pins) if pins.keys() & map(id, item.variables()) else item
-
-        others = [with_pins(item) for item in self.constraints if item.id not in ties]
-        return others + [relaxed == pin for (relaxed, _), pin in pairs]
-
-    def pin_integers(self) -> None:
-        """Hold the integer variables at their values in the last solve."""
-        for (_, whole), pin in zip(self._leaves.integers, self._pins, strict=True):
-            pin.value = np.round(whole.value)
-
-    def pin_integers_near(self, x: Array) -> None:
-        """Hold the integer variables at their values in the feasible point nearest to `x`.
-
-        Parameters
-        ----------
-        x
-            A value of `variable`.
-        """
-        if self.has_integers:
-            distance = cp.Minimize(cp.norm1(self.variable - x))
-            try:
-                solve(
-                    cp.Problem(distance, self.constraints), None, "projection onto the constraints"
-                )
-            except InfeasibleError:
-                raise self.infeasible() from None
-            self.pin_integers()
-
-    def is_lifted(self, constraint: cp.Constraint | cp.Expression) -> bool:
-        """Return whether a constraint has variables of the user's own, and so no value at a point.
-
-        Parameters
-        ----------
-        constraint
-            A constraint, or an expression, of `variable`.
-
-        Returns
-        -------
-        bool
-        """
-        return has_own_variables(constraint, self.variable)
-
-    def set_strength(self, strength: Strength | float, loss_scale: float = 1.0) -> None:
-        """Set alpha and the weights, for a loss that was divided by `loss_scale`.
-
-        Parameters
-        ----------
-        strength
-            Alpha, with the estimates that a reweighted penalty looks at.
-        loss_scale
-            What the step divided the response by.
-        """
-        strength = strength if isinstance(strength, Strength) else Strength(float(strength))
-        if strength.alpha > 0 and strength.estimate is None:
-            self._warn_of_concave_parts()
-        self._wanted = [
-            np.minimum(self._weights(part, strength) / loss_scale, MAX_COST / part.sizes)
-            for part in self._parts
-        ]
-        self._cap = FIRST_CAP
-
-    def load(self, scale: float = 1.0) -> None:
-        """Give the parameters their values, for an objective that is multiplied by `scale`.
-
-        Parameters
-        ----------
-        scale
-            The factor of the step's objective.
-        """
-        for part, wanted in zip(self._parts, self._wanted, strict=True):
-            part.weights.value = scale * np.minimum(wanted, self._cap / part.sizes)
-
-    @property
-    def largest_cost(self) -> float:
-        """The largest slope of the penalty as loaded, for a variable of order one."""
-        return min(self._steepest, self._cap)
-
-    @property
-    def harmless_violation(self) -> float:
-        """A violation too small to change the objective: less, where a steep penalty rewards it."""
-        return max(1e-9 / max(self._steepest, 1.0), 1e-14)
-
-    @property
-    def _steepest(self) -> float:
-        costs = (np.max(w * part.sizes) for part, w in zip(self._parts, self._wanted, strict=True))
-        return float(max(costs, default=0.0))
-
-    def raise_cap(self, x: Array) -> bool:
-        """Raise the cap on costs if it changed the solution `x`; return whether it did.
-
-        Parameters
-        ----------
-        x
-            A value of `variable`.
-
-        Returns
-        -------
-        bool
-        """
-        for part, wanted in zip(self._parts, self._wanted, strict=True):
-            capped = wanted * part.sizes > self._cap
-            if capped.any():
-                unpaid = np.abs(part.values(x)) * (wanted - self._cap / part.sizes)
-                if not part.terms.is_nonneg() or unpaid[capped].sum() > 1e-10:
-                    self._cap *= 30
-                    return True
-        return False
 
     def penalty_value(self, slopes: Array, strength: Strength) -> float:
         """Return ``alpha * penalty`` for slopes in the user's units, one row per block.
@@ -306,7 +59,10 @@ class Regularizer:
         -------
         float
         """
-        x = self.embed(slopes)
+        return self.penalty_at(self.embed(slopes), strength)
+
+    def penalty_at(self, x: Array, strength: Strength) -> float:
+        """Return `penalty_value`, and the costs of a stated problem, at a value `x` of `variable`."""
         total = self._penalty_at(x, strength)
         return total if np.isfinite(total) else self._penalty_at(self._just_inside(x), strength)
 
@@ -332,7 +88,7 @@ class Regularizer:
     def _just_inside(self, x: Array) -> Array:
         """Move a point into the penalty's domain, if only a solver's noise left it outside."""
         edges = [c for part in self._parts for c in domain(part.terms, self.variable)]
-        edges = [self._balanced(c) for c in edges if isinstance(c, cp.constraints.Inequality)]
+        edges = [self._balanced(c)[0] for c in edges if isinstance(c, cp.constraints.Inequality)]
         self.variable.value = x
         if not edges or max(map(violation, edges)) > EDGE:
             return x
@@ -473,174 +229,12 @@ class Regularizer:
         """
         return np.concatenate([np.zeros(self.n_free), np.ravel(slopes / self.units)])
 
-    def infeasible(self, where: str = "") -> InfeasibleError:
-        """Return the error that lists the constraints.
+    def value_of(self, variable: cp.Variable) -> Array:
+        """Return the value, in the last solve, of a `variable` that a term has brought along."""
+        copy = self._leaves.restate(variable)
+        return np.array((self._rescaling.expression(copy) if self._rescaling else copy).value)
 
-        Parameters
-        ----------
-        where
-            Words for the message, such as " on the unit sphere".
-
-        Returns
-        -------
-        InfeasibleError
-        """
-        labels = "; ".join(dict.fromkeys(label for label, _ in self.stated))
-        return InfeasibleError(
-            f"The constraints cannot all hold{where} (infeasible): {labels}. Relax or remove one."
-        )
-
-    def add_plane(self) -> cp.Parameter:
-        """Add the constraint ``plane[1:] @ variable == plane[0]``, and return that parameter.
-
-        Returns
-        -------
-        cvxpy.Parameter
-        """
-        plane = cp.Parameter(
-            self.variable.size + 1, "plane", value=np.zeros(self.variable.size + 1)
-        )
-        self.constraints.append(plane[1:] @ self.variable == plane[0])
-        self._planes[self.constraints[-1].id] = plane
-        return plane
-
-    @property
-    def planes(self) -> Array:
-        """The values of the parameters that `add_plane` returned, one in each row."""
-        values = [plane.value for plane in self._planes.values()]
-        return np.reshape(values, (len(values), self.variable.size + 1))
-
-    def separable(self) -> Separable | None:
-        """Return the terms as arrays, if they are all built in and act on single coefficients.
-
-        Returns
-        -------
-        Separable | None
-        """
-        if len(self.constraints) > len(self._planes) or self._unit_terms is None:
-            return None
-        costs = np.zeros((2, self.variable.size))
-        for part, wanted, terms in zip(self._parts, self._wanted, self._unit_terms, strict=True):
-            first = self.n_free + part.block * len(terms)
-            weights = np.minimum(wanted, self._cap / part.sizes)
-            costs[self._power(part.penalty) - 1, first : first + len(terms)] += weights * terms
-        return Separable(costs[0], costs[1], self.planes)
-
-    @staticmethod
-    def _power(penalty: Penalty) -> int:
-        """Return the power of |b| in a built-in penalty's terms; zero for any other penalty."""
-        return POWERS.get(type(as_given(penalty)), 0)
-
-    @cached_property
-    def _unit_terms(self) -> list[Array] | None:
-        """Each part's terms where the variable is one; None unless all are in `POWERS`."""
-        if not all(self._power(part.penalty) for part in self._parts):
-            return None
-        return [part.values(np.ones(self.variable.size)) for part in self._parts]
-
-    def conic(self) -> Conic | None:
-        """Return the penalty and constraints as arrays, or None if the guide cannot use them.
-
-        Returns
-        -------
-        Conic | None
-        """
-        self.load()
-        conic = self._form.arrays()
-        return conic.with_equalities(self.planes) if conic is not None and self._planes else conic
-
-    @cached_property
-    def _form(self) -> StandardForm:
-        # The planes change at every solve, and need no translating.
-        others = [item for item in self.convex_constraints if item.id not in self._planes]
-        return StandardForm(self.variable, self.cost, others)
-
-    def _part(self, factor: float, penalty: Penalty, block: int) -> _Part:
-        stated, conditions = state_penalty(penalty, self.blocks[block], self.variable)
-        terms, *conditions = map(self._leaves.restate, (stated, *conditions))
-        own = self._own_variables([terms, *conditions])
-        if own & self._taken:  # its value would depend on another penalty, or on a constraint
-            raise ValueError(
-                f"The penalty {penalty!r} shares a cvxpy variable with another term. Make the "
-                "variable inside one function, which returns (cost, constraints)."
-            )
-        self._taken |= own
-        if own:
-            ties = [
-                relaxed == whole for relaxed, whole in self._leaves.integers if relaxed.id in own
-            ]
-            cost, held, size = cp.sum(terms), conditions, 1.0
-            if rescaling := self._rescaling_of([terms, *conditions]):
-                cost, held = rescaling.expression(cost), list(map(rescaling.constraint, held))
-                size = largest([cost])
-            least = LeastCost(self.variable, cost / size, held + ties)
-            values: Callable[[Array], Array] = partial(_least_value, least, size)
-            sizes = _largest_change([values(x) for x in (0 * self._probes[0], *self._probes)])
-        else:
-            values, sizes = partial(_value, terms, self.variable), self._sizes(terms)
-        weights = cp.Parameter(terms.size, "penalty_weights", nonneg=True)
-        return _Part(factor, penalty, block, terms, conditions, values, sizes, weights)
-
-    def _own_variables(self, items: Sequence[Any]) -> set[int]:
-        return {leaf.id for item in items for leaf in item.variables()} - {self.variable.id}
-
-    def _warn_of_concave_parts(self) -> None:
-        for part in self._parts:
-            if isinstance(part.penalty, Reweighted) and part.penalty.source == "fit":
-                warn(
-                    f"One solve of {part.penalty!r} without an estimate is a lasso. Solve again with "
-                    "alpha=Strength(alpha, estimate=coef) until coef settles, or use an estimator. "
-                    "To start such a loop, pass estimate=0."
-                )
-                return
-
-    def _weights(self, part: _Part, strength: Strength) -> Array:
-        weights = strength.weights(part.penalty, part.block, len(self.units), part.terms.size)
-        return strength.alpha * part.factor * weights
-
-    def _sizes(self, expression: cp.Expression) -> Array:
-        """Return how much each entry of an expression moves when the variable moves by one."""
-        if self.is_lifted(expression):
-            return np.ones(expression.shape)
-        values = []
-        for probe in (0 * self._probes[0], *self._probes):
-            self.variable.value = probe
-            with np.errstate(all="ignore"):
-                values.append(expression.value)
-        return _largest_change(values)
-
-    def _for_solver(self, constraint: cp.Constraint) -> cp.Constraint:
-        """Return a constraint on the scale of the variable."""
-        own = self._own_variables([constraint]) - {leaf.id for leaf, _ in self._leaves.integers}
-        is_linear = all(side.is_affine() for side in constraint.args)
-        is_ready = is_linear and not own and not isinstance(constraint, cp.SOC | cp.PSD)
-        if is_ready or self._rescaling is None:
-            return self._balanced(constraint)
-        return self._rescaling.constraint(constraint)
-
-    def _balanced(self, constraint: cp.Constraint) -> cp.Constraint:
-        """Scale a linear constraint's rows, so that it binds equally in any units."""
-        kinds = (cp.constraints.Inequality, cp.constraints.Equality)
-        if not isinstance(constraint, kinds) or not constraint.expr.is_affine():
-            return constraint
-        scaled = cp.multiply(1 / self._sizes(constraint.expr), constraint.expr)
-        return scaled <= 0 if isinstance(constraint, kinds[0]) else scaled == 0
-
-
-def _largest_change(values: Sequence[Array]) -> Array:
-    """Return how far each entry gets from its first value; one where that says nothing."""
-    with np.errstate(invalid="ignore"):
-        sizes = np.abs(np.array(values[1:]) - values[0]).max(axis=0)
-    return np.where(np.isfinite(sizes) & (sizes > 0), sizes, 1.0)
-
-
-def _least_value(least: LeastCost, size: float, x: Array) -> Array:
-    return np.array([size * least.at(x)])
-
-
-def _value(terms: cp.Expression, variable: cp.Variable, x: Array) -> Array:
-    """Return the terms' values at `x`, which are infinite outside their domain."""
-    variable.value = x
-    with np.errstate(all="ignore"):
-        values = np.asarray(terms.value, dtype=float)
-    return np.where(np.isnan(values), np.inf, values)
+    def dual_of(self, number: int) -> list[Array]:
+        """Return the dual values, in the last solve, of the `number`-th stated constraint."""
+        duals = self.constraints[number].dual_variables
+        return [np.asarray(each.value) / self._divisors[number] for each in duals]

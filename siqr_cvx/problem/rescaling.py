@@ -3,26 +3,21 @@
 A step's own variable always is. But ``norm(b)`` gets a variable of the size of b, and a solver's
 tolerances are relative to its largest one. With a response in dollars, it would stop far from the
 minimum and call that optimal. So ``norm(b)`` becomes ``size * norm(b / size)``, the same function.
+How an atom scales is found by trying it, so this holds for atoms that we have never heard of.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.add_expr import AddExpression
-from cvxpy.atoms.elementwise.elementwise import Elementwise
 
+from siqr_cvx.problem.cvxpy_api import Addition, Elementwise
 from siqr_cvx.support.types import Array
 
 HARMLESS = 100.0  # sizes within this factor of one are left to the solver
 N_PROBES = 4
-# The atoms, by the name of their class, with f(k x, k y) = k f(x, y); and with f(k x, y) = k² f(x, y).
-PROPORTIONAL = {
-    *("Pnorm", "norm1", "norm_inf", "normNuc", "sigma_max", "lambda_max", "GeoMean"),
-    *("abs", "maximum", "minimum", "max", "min", "sum_largest"),
-}
-SQUARES = {"quad_over_lin", "QuadForm"}
+FACTORS = 10.0 ** np.array([-30, -12, -4, -1, 1, 4, 12, 30])  # at which an atom's degree is tried
 
 
 def is_far_from_one(sizes: Array | float) -> bool:
@@ -67,16 +62,19 @@ class Rescaling:
         """Return an expression with the same values."""
         return rescaled(self._substituted(item))
 
-    def constraint(self, item: cp.Constraint) -> cp.Constraint:
-        """Return a constraint that allows the same points, and whose violation is of order one."""
+    def constraint(self, item: cp.Constraint) -> tuple[cp.Constraint, Array | float]:
+        """Return the same constraint with a violation of order one, and what it was divided by."""
         item = self._substituted(item)
         if isinstance(item, cp.constraints.Inequality | cp.constraints.Equality):
-            scaled = cp.multiply(1 / _sizes([item.expr], about_mean=True), rescaled(item.expr))
-            return scaled <= 0 if isinstance(item, cp.constraints.Inequality) else scaled == 0
+            sizes = _sizes([item.expr], about_mean=True)
+            scaled = cp.multiply(1 / sizes, rescaled(item.expr))
+            return scaled <= 0 if isinstance(
+                item, cp.constraints.Inequality
+            ) else scaled == 0, sizes
         if isinstance(item, cp.SOC | cp.PSD):
             size = largest(item.args)
-            return item.copy([each / size for each in item.args])
-        return item
+            return item.copy([each / size for each in item.args]), size
+        return item, 1.0
 
     def _substituted(self, item: Any) -> Any:
         has_own = self._twins.keys() & map(id, item.variables())
@@ -85,7 +83,7 @@ class Rescaling:
 
 def _sums(item: Any) -> Iterator[list[cp.Expression]]:
     """Yield the terms of each sum within an item, and the two sides of a comparison."""
-    if isinstance(item, AddExpression | cp.constraints.Inequality | cp.constraints.Equality):
+    if isinstance(item, Addition | cp.constraints.Inequality | cp.constraints.Equality):
         yield list(item.args)
     for argument in item.args:
         yield from _sums(argument)
@@ -95,28 +93,73 @@ def rescaled(item: cp.Expression) -> cp.Expression:
     """Return the same function of variables of order one, with each atom's arguments so too."""
     if item.is_affine():
         return item
-    kinds = {kind.__name__ for kind in type(item).__mro__}
     arguments = [rescaled(each) for each in item.args]
-    if "huber" in kinds and isinstance(item.M, cp.Constant):
-        size = largest(item.args)
-        return size**2 * cp.huber(arguments[0] / size, item.M.value / size)
-    count, degree = 1, None  # how many of the first arguments are scaled, and the atom's degree
-    if kinds & PROPORTIONAL:
-        count, degree = len(arguments), 1.0
-    elif kinds & SQUARES and item.args[1].is_constant():
-        degree = 2.0
-    elif "quad_over_lin" in kinds:
-        count, degree = 2, 1.0
-    elif "Power" in kinds and isinstance(item.p, cp.Constant):
-        degree = float(item.p_used)
-    if degree is None:
+    law = None if item.is_atom_affine() else _scaling_law(item)
+    if law is None:
         return item.copy(arguments)
-    if isinstance(item, Elementwise) and all(each.shape == item.shape for each in item.args):
-        sizes = _sizes(item.args[:count])
-    else:
-        sizes = np.array(largest(item.args[:count]))
-    arguments[:count] = [cp.multiply(1 / sizes, each) for each in arguments[:count]]
-    return cp.multiply(sizes**degree, item.copy(arguments))
+    moving = [each for each, scales in zip(item.args, law.arguments, strict=True) if scales]
+    is_entrywise = isinstance(item, Elementwise) and all(a.shape == item.shape for a in item.args)
+    sizes = _sizes(moving) if is_entrywise and not law.data else np.array(largest(moving))
+    pairs = zip(arguments, law.arguments, strict=True)
+    arguments = [cp.multiply(1 / sizes, each) if scales else each for each, scales in pairs]
+    atom = _with_data(item, arguments, 1 / sizes) if law.data else item.copy(arguments)
+    return cp.multiply(sizes**law.degree, atom) + law.growth * np.log(sizes)
+
+
+class _Law(NamedTuple):
+    """``f(k x) = k ** degree * f(x) + growth * log(k)``, where x are some of an atom's arguments.
+
+    With `data`, the atom's own constants are multiplied by k too, as the width of `huber` must be.
+    """
+
+    arguments: list[bool]
+    data: bool
+    degree: float
+    growth: float
+
+
+def _scaling_law(item: Any) -> _Law | None:
+    """Find out how an atom grows with its arguments, by trying them at very different sizes."""
+    varying, every = [not each.is_constant() for each in item.args], [True] * len(item.args)
+    has_data = any(isinstance(each, cp.Constant) for each in item.get_data() or ())
+    for scaled, data in [(varying, False), (every, False), *[(every, True)] * has_data]:
+        try:
+            values = np.array([_probe(item, scaled, data, k) for k in (1.0, *FACTORS)])
+        except (ValueError, TypeError, ArithmeticError, np.linalg.LinAlgError):
+            continue
+        first, others, logs = values[0], values[1:], np.log(FACTORS)[:, None]
+        is_seen = np.isfinite(first) & (first != 0)
+        with np.errstate(all="ignore"):
+            degrees = (np.log(others / first) / logs)[:, is_seen]
+            growths = ((others - first) / logs)[:, is_seen]
+        if degrees.size and np.ptp(degrees) < 1e-9:
+            return _Law(scaled, data, round(float(degrees.mean()), 12), 0.0)
+        if growths.size and np.ptp(growths) < 1e-9:
+            return _Law(scaled, data, 0.0, round(float(growths.mean()), 12))
+    return None
+
+
+def _probe(item: Any, scaled: list[bool], data: bool, factor: float) -> Array:
+    """Return an atom's values at a point of mixed signs and at a positive one, times `factor`."""
+    rng, found = np.random.default_rng(0), []
+    for low in (-1.0, 0.1):
+        values = []
+        for argument, scales in zip(item.args, scaled, strict=True):
+            value = (
+                argument.value if argument.is_constant() else rng.uniform(low, 1, argument.shape)
+            )
+            if not argument.is_constant() and argument.ndim == 2 and len(set(argument.shape)) == 1:
+                value = value @ value.T  # some atoms take only positive definite matrices
+            values.append(value * factor if scales else value)
+        atom = _with_data(item, item.args, factor) if data else item
+        with np.errstate(all="ignore"):
+            found.append(np.ravel(atom.numeric(values)))
+    return np.concatenate(found).astype(float)
+
+
+def _with_data(item: Any, arguments: list[Any], factor: Any) -> Any:
+    data = [factor * d.value if isinstance(d, cp.Constant) else d for d in item.get_data()]
+    return type(item)(*arguments, *data)
 
 
 def of_size(

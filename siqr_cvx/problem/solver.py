@@ -12,9 +12,10 @@ import numpy as np
 from siqr_cvx.exceptions import InfeasibleError, SolverError, UnboundedError
 from siqr_cvx.problem.balancing import solve_balanced
 from siqr_cvx.problem.branching import branch_and_bound
-from siqr_cvx.problem.interfaces import interface
-from siqr_cvx.support.ledger import record
+from siqr_cvx.problem.cvxpy_api import interface
+from siqr_cvx.support.ledger import Ledger, record
 from siqr_cvx.support.types import Array
+from siqr_cvx.support.warning import warn
 from siqr_cvx.support.wording import listing
 
 # Each solver's settings, tightest first. A solve counts only if it meets the tolerance it was given.
@@ -50,6 +51,9 @@ IMPATIENT = SETTINGS | {"SCS": [SETTINGS["SCS"][0] | {"max_iters": 2500}]}
 ROUGH = {"tol_gap_abs": 1e-8, "tol_gap_rel": 1e-8, "tol_feas": 1e-8, "max_threads": 1}
 STAND_INS = ("CLARABEL", "ECOS", "HIGHS", "SCS")  # the first that can, when the first solver fails
 SECOND_OPINIONS = ("ECOS", "HIGHS", "CLARABEL", "SCS")
+
+MAX_GAP = 1e-6  # a solve that leaves a larger relative duality gap gets a warning
+UNFIT = "It cannot solve problems of this kind, or failed on this one. Leave solver= out."
 
 # Compiling with parameters takes memory in proportion to their entries times their rows.
 # Beyond this, cvxpy compiles at each solve with the parameters' present values instead.
@@ -89,16 +93,19 @@ def forget_values(problem: cp.Problem) -> None:
         variable.value = None
 
 
-def solve(problem: cp.Problem, solver: str | None, step: str, is_hasty: bool = False) -> Solved:
+def solve(
+    problem: cp.Problem, solver: str | None, step: str, is_hasty: bool = False, is_raw: bool = False
+) -> Solved:
     """Solve accurately, with a second solver if need be, or raise an error that names `step`.
 
-    If `is_hasty`, Clarabel first tries for 1e-9, with the cheaper iterations of `HASTY`.
+    If `is_hasty`, Clarabel first tries for 1e-9, with the cheaper iterations of `HASTY`. If
+    `is_raw`, the problem is in the units of the data, and its arrays are rescaled.
     """
     first = check_solver(solver)
     if problem.is_mixed_integer():
         return _solve_integer(problem, first, step)
     names = islice(_usable([first, *STAND_INS], problem, first), 2)
-    return _solve_with(names, problem, step, HASTY if is_hasty else SETTINGS)
+    return _solve_with(names, problem, step, HASTY if is_hasty else SETTINGS, is_raw)
 
 
 def solve_independently(problem: cp.Problem, solver: str | None, step: str) -> Solved:
@@ -108,6 +115,20 @@ def solve_independently(problem: cp.Problem, solver: str | None, step: str) -> S
         return _solve_integer(problem, first, step)
     others = [name for name in SECOND_OPINIONS if name != first]
     return _solve_with(_usable([*others, first], problem, first), problem, step, IMPATIENT)
+
+
+def warn_of_doubts(ledger: Ledger, solver: str | None, advice: str = "") -> None:
+    """Warn if a named solver made none of the solves in a ledger, or if a gap is too large."""
+    entries = ledger.entries()
+    used = {engine for _, engine, _, _ in entries}
+    if solver is not None and used and check_solver(solver) not in used:
+        warn(f"solver={solver!r} made no solve; {listing(sorted(used))} did. {advice or UNFIT}")
+    for step, engine, gap, _ in entries:
+        if gap > MAX_GAP:
+            warn(
+                f"{engine} proves the {step} only to a relative gap of {gap:.1e}, not {MAX_GAP:g}. "
+                "Try another solver, or standardise the data."
+            )
 
 
 def solve_roughly(clarabel: Any, data: dict[str, Any]) -> Array | None:
@@ -131,6 +152,7 @@ def _solve_with(
     problem: cp.Problem,
     step: str,
     attempts: dict[str, list[dict[str, Any]]] = SETTINGS,
+    is_raw: bool = False,
 ) -> Solved:
     forget_values(problem)
     cost = sum(p.size * p.shape[0] for p in problem.parameters() if p.ndim)
@@ -140,7 +162,11 @@ def _solve_with(
         try:
             with np.errstate(all="ignore"):  # cvxpy evaluates atoms at their domains' edges
                 status, gap = problem.solve(
-                    method="siqr_cvx", solver=name, reuse=reuse, attempts=attempts.get(name, [{}])
+                    method="siqr_cvx",
+                    solver=name,
+                    reuse=reuse,
+                    attempts=attempts.get(name, [{}]),
+                    is_raw=is_raw,
                 )
         except cp.SolverError as error:
             status, gap = str(error), np.nan
@@ -178,7 +204,7 @@ def _is_linear(problem: cp.Problem) -> bool:
 
 
 def _solve_quietly(
-    problem: cp.Problem, solver: str, reuse: bool, attempts: list[dict[str, Any]]
+    problem: cp.Problem, solver: str, reuse: bool, attempts: list[dict[str, Any]], is_raw: bool
 ) -> tuple[str, float]:
     """Do what ``Problem.solve`` does, but return the status and gap, and keep only an optimum.
 
@@ -188,7 +214,7 @@ def _solve_quietly(
     data, chain, inverse = problem.get_problem_data(
         interface(solver, problem), enforce_dpp=reuse, ignore_dpp=not reuse, solver_opts={}
     )
-    is_raw = solver == "CLARABEL" and getattr(problem, "is_in_data_units", False)
+    is_raw = solver == "CLARABEL" and (is_raw or getattr(problem, "is_in_data_units", False))
     for settings in attempts:
         # A warm start would keep the scaling and zero pattern of the last data. The settings are
         # copied because some interfaces edit them.

@@ -3,6 +3,7 @@
 import cvxpy as cp
 import numpy as np
 
+from siqr_cvx.problem.cvxpy_api import cone_arrays
 from siqr_cvx.problem.solver import forget_values
 from siqr_cvx.solvers.conic import Conic
 
@@ -31,11 +32,11 @@ class StandardForm:
 
     def _translate(self) -> Conic | None:
         forget_values(self._problem)
-        data = self._problem.get_problem_data(cp.CLARABEL)[0]
+        data, _, first = cone_arrays(self._problem, self._variable)
         dims, shape = data["dims"], data["A"].shape
         if dims.zero + dims.nonneg < shape[0] or shape[0] * shape[1] > MAX_ENTRIES:
             return None
-        first, size = data["param_prob"].var_id_to_col[self._variable.id], self._variable.size
+        size = self._variable.size
         order = np.r_[first : first + size, :first, first + size : shape[1]]
         quadratic = data["P"].toarray()[np.ix_(order, order)] if "P" in data else None
         cost, matrix = data["c"][order], data["A"].toarray()[:, order]

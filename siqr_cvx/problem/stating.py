@@ -8,6 +8,7 @@ import cvxpy as cp
 
 from siqr_cvx.constraints import Constraint, as_constraints
 from siqr_cvx.penalties import Penalty, Reweighted, as_penalty, split_cost
+from siqr_cvx.problem.cvxpy_api import Addition
 from siqr_cvx.problem.feasibility import allows_everything
 from siqr_cvx.problem.leaves import has_own_variables
 from siqr_cvx.support.coefficients import Coefficients
@@ -34,7 +35,7 @@ def state_penalty(
     if not terms.is_convex():
         raise ValueError(
             f"The penalty {penalty!r} is not convex by cvxpy's rules (DCP): "
-            f"{_describe(_culprit(terms), b)} is the term at fault. "
+            f"{_describe(culprit(terms), b)} is the term at fault. "
             "For a concave penalty, subclass siqr_cvx.penalties.Reweighted."
         )
     return (terms if terms.ndim == 1 else cp.reshape(terms, (terms.size,), order="F")), conditions
@@ -52,7 +53,7 @@ def state_constraints(function: Any, b: Coefficients) -> list[tuple[str, cp.Cons
             )
         if 0 in item.shape:  # a selection, such as slopes[anchors > 2], may be empty
             continue
-        item = _as_comparison(item)
+        item = as_comparison(item)
         label = repr(function) if isinstance(function, Constraint) else _describe(item, b)
         if not item.is_dcp():
             raise ValueError(f"The constraint {label} is not convex by cvxpy's rules (DCP).")
@@ -60,7 +61,7 @@ def state_constraints(function: Any, b: Coefficients) -> list[tuple[str, cp.Cons
     return labelled
 
 
-def _as_comparison(item: cp.Constraint) -> cp.Constraint:
+def as_comparison(item: cp.Constraint) -> cp.Constraint:
     """Return ``cp.NonNeg(x)`` as ``x >= 0``, and so on, which has a slack and a price."""
     if isinstance(item, cp.NonNeg):
         return item.args[0] >= 0
@@ -111,12 +112,12 @@ def with_domain(constraints: Any, penalty: Any, names: Sequence[str]) -> list[An
     )
 
 
-def _culprit(expression: cp.Expression) -> cp.Expression:
+def culprit(expression: cp.Expression) -> cp.Expression:
     """Return the innermost term that keeps an expression from being convex."""
     for argument in expression.args:
-        is_sum = type(expression).__name__ == "AddExpression"
+        is_sum = isinstance(expression, Addition)
         if not argument.is_dcp() or (is_sum and not argument.is_convex()):
-            return _culprit(argument)
+            return culprit(argument)
     return expression
 
 

@@ -3,21 +3,24 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from siqr_cvx.data.arrays import as_vector, as_weights
-from siqr_cvx.data.scaling import location_scale
-from siqr_cvx.problem.minimize import CheckLossStep, check_full_size
+from siqr_cvx.problem.lowering import Terms
+from siqr_cvx.problem.minimize import CheckLossStep
+from siqr_cvx.problem.pair_loss import KernelWeights
 from siqr_cvx.problem.regularizer import Regularizer
+from siqr_cvx.problem.step import Step
+from siqr_cvx.smoothing import equations
 from siqr_cvx.smoothing.anchors import place_anchors, share_rows, thin_anchors, window_widths
+from siqr_cvx.smoothing.equations import local_data
 from siqr_cvx.smoothing.kernels import as_kernel
 from siqr_cvx.smoothing.shape import ShapeStep, as_shapes
-from siqr_cvx.solvers.local import FLAT, fit_lines
 from siqr_cvx.solvers.windows import Windows
 from siqr_cvx.support.checks import check_count, check_level, check_positive
-from siqr_cvx.support.ledger import COMPILED, record
 from siqr_cvx.support.loss import mean_check_loss
 from siqr_cvx.support.types import Array, ArrayLike, ConstraintsLike, Matrix
 
@@ -174,24 +177,25 @@ class LocalLinearStep:
         self.bandwidth, self.kernel = check_positive("bandwidth", bandwidth), as_kernel(kernel)
         self.n_anchors = None if n_anchors is None else check_count("n_anchors", n_anchors, 2)
         self.n_neighbors, self.presolve = check_count("n_neighbors", n_neighbors, 0), presolve
-        # One anchor's problem is a weighted regression on (1, index - u). An anchor that the
-        # compiled pivots could not certify is rare, and goes to cvxpy at full size.
-        self.by_solver, name = by_solver, "local linear step"
-        self._core = CheckLossStep(Regularizer(np.ones(2)), solver, presolve and by_solver, name)
-        self._last: tuple[Windows, Array, int] | None = None
+        self.by_solver = by_solver
+        named = (solver or "CLARABEL") if by_solver else None if presolve else solver
+        terms = Terms(solver=named, presolve=presolve, name="local linear step")
+        self._step = Step(equations.local_problem, terms)
+        self._last: dict[str, Any] | None = None
         self._shaped = ShapeStep(link, solver, presolve) if as_shapes(link) else None
 
     @property
     def problem(self) -> cp.Problem:
-        """One anchor's problem: the last that cvxpy solved, or else the middle one.
+        """The middle anchor's problem in the last solve, on standardised data.
 
         With a shape, once there are anchors, it is the joint problem of them all.
         """
         if self._shaped is not None and self._last is not None:
             return self._shaped.problem
-        if self._last is None:
-            return self._core.problem(np.ones((len(self.y), 2)), self.y, self.tau)
-        return self._core.problem(*self._regression(*self._last))
+        rows = np.ones((len(self.y), 2)), self.y, self.tau
+        if self._last is not None:
+            rows = self._step.last.source.regression(len(self._last["anchors"]) // 2)
+        return CheckLossStep(Regularizer(np.ones(2))).problem(*rows)
 
     def solve(
         self,
@@ -267,35 +271,9 @@ class LocalLinearStep:
         values, slopes, totals : arrays
             Each line's height and slope, and the weight in its window.
         """
-        location, scale = location_scale(y)
-        y, count = (y - location) / scale, len(windows.centres)
-        if self.presolve:
-            start = None if start is None else ((start[0] - location) / scale, start[1] / scale)
-            values, slopes, totals, certified = fit_lines(windows, y, self.tau, start, left_out)
-            certified &= not self.by_solver
-            if certified.any():  # by the subgradient condition, which leaves no gap
-                record(self._core.name, COMPILED, 0.0, int(certified.sum()))
-        else:
-            check_full_size(len(y) * count, "pairs of a row and an anchor", 25_000_000)
-            values, slopes, totals = np.empty((3, count))
-            certified = np.zeros(count, dtype=bool)
-        self._last = windows, y, count // 2
-        for anchor in np.flatnonzero(~certified).tolist():
-            self._last = windows, y, anchor
-            skip = -1 if left_out is None else left_out[anchor]
-            design, target, tau, weights = self._regression(windows, y, anchor, skip)
-            totals[anchor] = weights.sum()
-            line = self._core.solve(design, target, tau, weights) if weights.any() else [np.nan] * 2
-            slope = line[1] / windows.widths[anchor] if design[:, 1].any() else 0.0
-            values[anchor], slopes[anchor] = line[0], slope
-        return location + scale * values, scale * slopes, totals
-
-    def _regression(
-        self, windows: Windows, y: Array, anchor: int, skip: int = -1
-    ) -> tuple[Array, Array, float, Array]:
-        rows = np.arange(len(y))
-        weights = windows.weight(rows, anchor) * (rows != skip)
-        distance = (windows.index - windows.centres[anchor]) / windows.widths[anchor]
-        if not weights.any() or np.ptp(distance[weights > 0]) <= FLAT:
-            distance = np.zeros(len(y))
-        return np.column_stack([np.ones(len(y)), distance]), y, self.tau, weights
+        weights = KernelWeights(windows, left_out=left_out)
+        self._last = local_data(weights, y, self.tau)
+        near = None if start is None else {"intercept": start[0], "coef": start[1]}
+        found = self._step.solve(start=near, **self._last)
+        totals = windows.totals() if weights.totals is None else weights.totals
+        return found["intercept"], found["coef"], totals

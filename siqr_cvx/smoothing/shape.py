@@ -2,18 +2,19 @@
 
 import inspect
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
-import numpy as np
 
-from siqr_cvx.data.scaling import has_drifted, location_scale
 from siqr_cvx.exceptions import InfeasibleError
-from siqr_cvx.problem.minimize import CheckLossStep, check_full_size
-from siqr_cvx.problem.regularizer import Regularizer
-from siqr_cvx.smoothing.anchors import all_pairs
+from siqr_cvx.problem.lowering import Terms
+from siqr_cvx.problem.pair_loss import KernelWeights
+from siqr_cvx.problem.stating import state_constraints
+from siqr_cvx.problem.step import Step
+from siqr_cvx.smoothing import equations
+from siqr_cvx.smoothing.equations import local_data
 from siqr_cvx.smoothing.named_shapes import SHAPES, on_slopes
-from siqr_cvx.solvers.pairs import LineRows
 from siqr_cvx.solvers.windows import Windows
 from siqr_cvx.support.checks import check_choice
 from siqr_cvx.support.coefficients import Coefficients
@@ -54,50 +55,17 @@ def has_direction(link: Any) -> bool:
 
 
 class ShapeStep:
-    """Minimise the sum of all anchors' local losses, subject to the shape.
-
-    The value rises between neighbouring anchors by their mean slope times their distance, and the
-    two outer slopes at each end are equal. So what is asked of the slopes holds for the whole curve.
-    """
+    """Minimise the sum of all anchors' local losses, subject to the shape; see `shaped_problem`."""
 
     def __init__(self, link: Any, solver: str | None, presolve: bool) -> None:
-        self._link, self._options = link, (solver, presolve, "link shape step")
-        self._built: dict[int, tuple[CheckLossStep, cp.Parameter, tuple[float, ...]]] = {}
-
-    def _build(self, anchors: Array, location: float, scale: float, unit: float) -> None:
-        count = len(anchors)
-
-        def applied(shape: Shape) -> Callable[[Coefficients], Any]:
-            third = [anchors.copy()] if sees_anchors(shape) else []
-            return lambda b: shape(b[:count] + location, b[count:], *third)
-
-        units = np.repeat([scale, scale / unit], count)
-        regularizer = Regularizer(units, None, [applied(shape) for shape in as_shapes(self._link)])
-        values, slopes = regularizer.variable[:count], regularizer.variable[count:]
-        gaps = cp.Parameter(count - 1, "gaps")
-        regularizer.constraints.append(
-            cp.diff(values) == cp.multiply(gaps, slopes[1:] + slopes[:-1]) / 2
-        )
-        regularizer.constraints += [slopes[k] == slopes[k + 1] for k in {0, count - 2}]
-        self._built[count] = (
-            CheckLossStep(regularizer, *self._options),
-            gaps,
-            (location, scale, unit),
-        )
+        self._link, self._shape = link, partial(_constraints, as_shapes(link), None)
+        terms = Terms(solver=solver, presolve=presolve, name="link shape step")
+        self._step = Step(equations.shaped_problem, terms)
 
     @property
     def problem(self) -> cp.Problem:
         """The last solve's full-size problem."""
-        core, rows = self._last
-        return core.problem(*self._whole(rows))
-
-    @staticmethod
-    def _whole(rows: LineRows) -> tuple[Any, Array, float]:
-        check_full_size(len(rows), "pairs of a row and an anchor")
-        i, j = all_pairs(rows.windows.first, rows.windows.stop)
-        ids = j * len(rows.y) + i
-        design, target = rows.gather(ids, keep_sparse=True)
-        return len(ids) * design, len(ids) * target, rows.tau
+        return self._step.scaled_problem()
 
     def solve(
         self,
@@ -112,24 +80,26 @@ class ShapeStep:
 
         A shape sees the anchors at ``windows.centres + offset``.
         """
-        count, wanted = len(masses), (*location_scale(y), float(np.median(windows.widths)))
-        if count < 2:
+        if len(masses) < 2:
             return start
-        # Anchors are plain numbers to a shape, which may select by them, so it is stated anew.
-        is_stale = count not in self._built or any(map(sees_anchors, as_shapes(self._link)))
-        if is_stale or any(map(has_drifted, wanted[1:], self._built[count][2][1:])):
-            self._build(windows.centres + offset, *wanted)
-        core, gaps, (location, scale, unit) = self._built[count]
-        gaps.value = np.diff(windows.centres) / unit
-        rows = LineRows((y - location) / scale, windows, masses / windows.weights.sum(), tau, unit)
-        self._last = core, rows
+        shapes, shape = as_shapes(self._link), self._shape
+        if any(map(sees_anchors, shapes)):  # it may select by them, so it is stated anew each time
+            shape = partial(_constraints, shapes, windows.centres + offset)
+        data = local_data(KernelWeights(windows, masses / windows.weights.sum()), y, tau)
         try:
-            if core.presolve:
-                x = core.solve_rows(
-                    rows, np.concatenate([start[0] - location, start[1] * unit]) / scale
-                )
-            else:
-                x = core.solve(*self._whole(rows))
+            found = self._step.solve(
+                start={"intercept": start[0], "coef": start[1]}, shape=shape, **data
+            )
         except InfeasibleError:
             raise InfeasibleError(f"The shapes in link={self._link!r} cannot all hold.") from None
-        return location + scale * x[:count], scale / unit * x[count:]
+        return found["intercept"], found["coef"]
+
+
+def _constraints(
+    shapes: list[Shape], anchors: Any, values: Any, slopes: Any
+) -> list[cp.Constraint]:
+    found = []
+    for shape in shapes:
+        stated = shape(values, slopes, *([anchors.copy()] if sees_anchors(shape) else []))
+        found += state_constraints(lambda _, stated=stated: stated, Coefficients(slopes))
+    return [item for _, item in found]

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from siqr_cvx.exceptions import SolverError, UnboundedError
-from siqr_cvx.solvers.rows import lottery
+from siqr_cvx.solvers.rows import random_priorities
 from siqr_cvx.support.matrices import dense, row_norms
 from siqr_cvx.support.types import Array, Matrix
 
@@ -38,7 +38,7 @@ class Vertex:
     def __init__(self, design: Matrix, target: Array, near: Array, moment: Array) -> None:
         self.design, self.target, self.norms = design, target, row_norms(design)
         # Tiny nudges decide between tied rows. Each piece is certified on the true target.
-        draws = lottery(1 << len(target).bit_length())[: len(target)]
+        draws = random_priorities(1 << len(target).bit_length())[: len(target)]
         self.nudged = target + 1e-10 * self.norms * (1 / draws - 0.5)
         distance = np.abs(target - design @ near) / np.maximum(self.norms, 1e-300)
         self.rows = _independent_rows(design, np.argsort(distance, kind="stable"))

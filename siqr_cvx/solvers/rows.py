@@ -23,6 +23,14 @@ class Sample(NamedTuple):
     loss: float
 
 
+class Block(NamedTuple):
+    """Rows of ``sum(rho(target - design @ x))``, already multiplied by their weights."""
+
+    design: Matrix
+    target: Array
+    tau: float | Array
+
+
 class Rows(Protocol):
     """The rows of ``sum(weights * rho(target - design @ coef))``, with weights that sum to one."""
 
@@ -57,7 +65,7 @@ class MatrixRows:
         return len(self.target)
 
     @cached_property
-    def _pull(self) -> Array:
+    def _leverage(self) -> Array:
         return self.weights * row_norms(self.design)
 
     def sample(self, coef: Array, size: int) -> Sample:
@@ -71,8 +79,8 @@ class MatrixRows:
         # Priority sampling (Duffield, Lund and Thorup, 2007): the largest share / uniform win.
         distance = np.abs(residuals)
         distance[distance <= TIED] = 1e-200
-        share = self._pull / distance
-        priority = share * lottery(len(self))
+        share = self._leverage / distance
+        priority = share * random_priorities(len(self))
         rank = max(0, len(self) - size - 1 - int(np.count_nonzero(share > 1e100)))
         threshold = np.partition(priority, rank)[rank]
         ids = np.flatnonzero(priority > threshold)
@@ -98,6 +106,6 @@ class MatrixRows:
 
 
 @lru_cache(maxsize=8)
-def lottery(count: int) -> Array:
+def random_priorities(count: int) -> Array:
     """Return fixed reciprocals of uniform numbers. They steer the search, not the answer."""
     return 1.0 / (1.0 - np.random.default_rng(0).random(count))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from siqr_cvx.solvers.compiled import kernel
-from siqr_cvx.solvers.rows import TIED, lottery
+from siqr_cvx.solvers.rows import TIED, random_priorities
 from siqr_cvx.solvers.threads import run_blocks, split_work
 from siqr_cvx.solvers.windows import Form, Windows, weigh
 from siqr_cvx.support.types import Array
@@ -35,7 +35,11 @@ def scan_pairs(
     windows: Windows, y: Array, fit: Fitted, masses: Array, taus: Array, leverages: Array, size: int
 ) -> Scan:
     """Sum the forces, and sample about `size` pairs in proportion to weight * leverage / |residual|."""
-    n, blocks, draws = len(y), split_work(windows.stop - windows.first), lottery(2 * len(y))
+    n, blocks, draws = (
+        len(y),
+        split_work(windows.stop - windows.first),
+        random_priorities(2 * len(y)),
+    )
     ties = TIED * (1 + np.abs(fit.levels) + np.abs(fit.slopes) * np.abs(fit.u).max())
     reach = (windows.centres, windows.widths, windows.first, windows.stop)
     per_anchor = (*reach, fit.levels, fit.slopes, masses, taus, ties, leverages)

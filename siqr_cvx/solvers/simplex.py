@@ -7,7 +7,7 @@ term it can stop between two kinks, and then holds a conjugate direction instead
 import numpy as np
 
 from siqr_cvx.solvers.compiled import kernel, line_search
-from siqr_cvx.solvers.rows import lottery
+from siqr_cvx.solvers.rows import random_priorities
 from siqr_cvx.support.matrices import row_norms
 from siqr_cvx.support.types import Array
 
@@ -26,7 +26,7 @@ def walk_edges(
     n_rows, n_coef = design.shape
     columns, x = np.ascontiguousarray(design.T), start.astype(float)
     # A tiny nudge of each row breaks all ties; the multipliers found also suit the true rows.
-    draws = lottery(1 << n_rows.bit_length())[:n_rows]
+    draws = random_priorities(1 << n_rows.bit_length())[:n_rows]
     sizes = (1 + np.abs(x).max()) * row_norms(design)
     nudges, residuals = NUDGE * sizes * (1 / draws - 0.5), target - x @ columns
     basis, edges = np.full(n_coef, -1), np.eye(n_coef)

@@ -43,5 +43,5 @@ class StackedRows(MatrixRows):
     """`MatrixRows` on a `StackedDesign`."""
 
     @cached_property
-    def _pull(self) -> Array:
+    def _leverage(self) -> Array:
         return self.weights * np.tile(row_norms(self.design.design), self.design.count)

@@ -1,7 +1,7 @@
 """The estimation steps: convex problems, built once with parameters and re-solved."""
 
 from siqr_cvx.base.alternation import Run, State, alternate
-from siqr_cvx.models.additive.problems import AdditiveStep
+from siqr_cvx.models.additive.step import AdditiveStep
 from siqr_cvx.models.censored.problems import CensoredStep
 from siqr_cvx.models.joint.problems import JointStep
 from siqr_cvx.models.linear.problems import Regression, RegressionStep

@@ -75,7 +75,8 @@ def _relax(
 ) -> tuple[Array, float, str]:
     """Return the small problem's minimiser and minimum, and the solver that found them."""
     regularizer, variable = statement.regularizer, statement.regularizer.variable
-    kept, loss, gradient = None, 0.0, np.zeros(len(x))
+    gradient = np.zeros(len(x)) if statement.linear is None else statement.linear
+    kept, loss = None, gradient @ x + statement.constant / statement.scale
     for block in statement.rows():
         kept, value, slope = _split(block if kept is None else _join(kept, block), x, size)
         loss, gradient = loss + value, gradient + slope
@@ -94,7 +95,7 @@ def _relax(
         [split, variable >= x - radius, variable <= x + radius, *constraints],
     )
     value, solver = solve_independently(problem, first_solver, "lower bound")
-    return np.array(variable.value), statement.scale * (value / factor + loss), solver
+    return np.array(variable.value), float(statement.scale * (value / factor + loss)), solver
 
 
 def _magnified(constraint: cp.Constraint, factor: float) -> cp.Constraint:
@@ -107,7 +108,7 @@ def _confirm_integer(statement: Statement, solver: str | None) -> Bound:
     """Solve afresh from the stated rows: with integers, a bound within a box would prove nothing."""
     design, target, tau = reduce(_join, statement.rows())
     count, step = len(target), CheckLossStep(statement.regularizer, solver)
-    found = step.solve(count * design, count * target, tau, start=statement.exact)
+    found = step.solve(count * design, count * target, tau, None, statement.linear, statement.exact)
     x = min(statement.exact, found, key=statement.objective)
     optimum = statement.objective(x)
     return Bound(x, optimum, optimum, "branch and bound")

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
+from siqr_cvx.base.estimator import QuantileRegressor
 from siqr_cvx.exceptions import SolverError
 from siqr_cvx.support.checks import check_positive
 from siqr_cvx.support.parallel import single_blas_thread
@@ -81,7 +82,8 @@ def verify(
     state, for_fit = _find_statement(estimator, options)
     answer = Answer(coef, intercept)
     with held_warnings(), single_blas_thread():  # they would be about a fit nobody asked for
-        fitted = clone(estimator).fit(X, y, sample_weight=sample_weight, **for_fit)
+        for_fit |= {} if sample_weight is None else {"sample_weight": sample_weight}
+        fitted = clone(estimator).fit(X, y, **for_fit)
         read: Callable[[Any, Answer], Any] = state or judge_by_problem
         statement = read(fitted, answer)
         found = _other_alpha(estimator, fitted)
@@ -139,17 +141,22 @@ def _find_statement(
     name = type(estimator).__name__
     if isinstance(estimator, type):
         raise ValueError(f"estimator must be an instance: write {estimator.__name__}().")
-    if not hasattr(estimator, "bind"):
+    if not isinstance(estimator, QuantileRegressor):
         raise ValueError(
             f"verify knows no optimisation problem for {name}. It takes this library's estimators "
             "and subclasses of QuantileRegressor. Verify each tau of a MultiQuantile, or the last "
             "step of a Pipeline on the transformed columns, by itself."
         )
-    owners = (c for c in type(estimator).__mro__ if {"state_answer", "bind"} & set(vars(c)))
+    owners = (
+        c for c in type(estimator).__mro__ if {"state_answer", "bind", "state"} & set(vars(c))
+    )
     state = vars(next(owners, object)).get("state_answer")
     own = [] if state is None else list(inspect.signature(state).parameters)[2:]
-    known = own + list(inspect.signature(estimator.fit).parameters)[3:]
-    if unknown := [option for option in options if option not in known]:
+    parameters = list(inspect.signature(estimator.fit).parameters.values())[2:]
+    named = [each.name for each in parameters if each.kind != each.VAR_KEYWORD]
+    known = [*own, *(n for n in named if n != "sample_weight"), *estimator.state_keywords()]
+    is_open = len(named) < len(parameters) and type(estimator).fit is not QuantileRegressor.fit
+    if unknown := [option for option in options if option not in known and not is_open]:
         others = f" Its own options are {listing(known)}." if known else ""
         raise TypeError(f"verify takes no {listing(unknown)} for a {name}.{others}")
     for_fit = {option: value for option, value in options.items() if option not in own}

@@ -102,7 +102,7 @@ def _as_fit(fitted: Any, answer: Answer) -> Fit:
     """Return the estimator's own fit, with the answer in place of its coefficients."""
     if hasattr(fitted, "read_answer"):  # its coefficients are not simply one for each column
         return fitted.read_answer(answer)
-    own, names = fitted.solution_, fitted.data_.names
+    own, names = fitted.solution_, fitted.model_.coef_names
     intercept: Any
     if isinstance(own.link, Link):
         coef, intercept = (fitted.model_.normalization or UNIT)(as_direction(answer, names)), None

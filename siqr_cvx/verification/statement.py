@@ -1,9 +1,9 @@
-"""The seam between an estimator and `verify`: its convex problem, written out in plain arrays."""
+"""What `verify` judges: an estimator's convex problem, lowered to rows, with an answer in it."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any, NamedTuple
+from functools import cached_property, partial
+from typing import Any, Self
 
 import cvxpy as cp
 import numpy as np
@@ -11,19 +11,15 @@ import pandas as pd
 
 from siqr_cvx.penalties import reweights_from
 from siqr_cvx.problem.feasibility import Projection, violation
+from siqr_cvx.problem.lowering import Lowered
 from siqr_cvx.problem.regularizer import Regularizer
 from siqr_cvx.problem.strength import Strength
+from siqr_cvx.solvers.rows import Block
 from siqr_cvx.support.loss import check_loss
-from siqr_cvx.support.types import Array, Matrix
+from siqr_cvx.support.types import Array
 from siqr_cvx.verification.verdict import is_within, relative_gap
 
-
-class Block(NamedTuple):
-    """Rows of ``sum(rho(target - design @ x))``, already multiplied by their weights."""
-
-    design: Matrix
-    target: Array
-    tau: float | Array
+MAX_BINDING = 1000
 
 
 @dataclass
@@ -63,15 +59,56 @@ class Statement:
     conditions: list[tuple[str, cp.Constraint]] = field(default_factory=list)
     premises: Callable[[], list["Statement"]] = list
     objection: str | None = None
+    linear: Array | None = None  # a further term ``scale * linear @ x + constant``
+    constant: float = 0.0
+
+    @classmethod
+    def of(
+        cls,
+        title: str,
+        lowered: Lowered,
+        given: Mapping[str, Any],
+        label: Callable[[dict[str, Array]], pd.Series],
+        strength: Strength = Strength(),  # noqa: B008
+        units: Array | None = None,
+        exact: Mapping[str, Any] | None = None,
+    ) -> Self:
+        """Return a lowered statement with the `given` values of its variables, by name.
+
+        `label` takes such values to the numbers that a report shows. The statement is solved,
+        unless its `exact` solution is known. `units` are as for `Lowered.solve`.
+        """
+        layout = lowered.layout
+        start = layout.join(given)
+        z = lowered.solve(strength, units=units) if exact is None else layout.join(exact)
+        lowered.prepare(units)
+        scaling, regularizer = lowered.scaling, lowered.core.regularizer
+        points = scaling.encode(start), scaling.encode(z)
+
+        def decode(x: Array) -> pd.Series:
+            return label(layout.split(scaling.decode(x)))
+
+        rows = partial(lowered.source.blocks, scaling)
+        statement = cls(title, rows, regularizer, strength, lowered.loss_scale, *points, decode)
+        statement.linear, statement.constant = lowered.linear, lowered.constant
+        if lowered.priced:  # only the rows where either point is nearest to violating them can bind
+            every = lowered.source.rows(scaling)
+            first = len(every) - lowered.source.n_priced
+            slacks = [(every.design @ x - every.target)[first:] for x in points]
+            ids = first + np.unique([np.argsort(each)[:MAX_BINDING] for each in slacks])
+            excess = every.target[ids] - every.design[ids] @ regularizer.variable
+            regularizer.constraints.append(excess <= 0)
+            in_units = cp.multiply(lowered.source.row_sizes[ids], excess) <= 0
+            statement.conditions.append((str(lowered.priced[0]), in_units))
+        return statement
 
     def objective(self, x: Array) -> float:
         """Return the objective in the user's units."""
         loss = sum(check_loss(target - A @ x, tau).sum() for A, target, tau in self.rows())
-        regularizer = self.regularizer
-        slopes = (
-            x[regularizer.n_free :].reshape(-1, len(regularizer.units) or 1) * regularizer.units
+        loss += 0.0 if self.linear is None else self.linear @ x
+        return float(
+            self.scale * loss + self.constant + self.regularizer.penalty_at(x, self.strength)
         )
-        return float(self.scale * loss + regularizer.penalty_value(slopes, self.strength))
 
     @cached_property
     def value(self) -> float:

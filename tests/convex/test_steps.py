@@ -178,17 +178,17 @@ def test_a_misleading_guide_cannot_change_the_answer(monkeypatch, seed):
 
 
 def test_uncertified_lines_are_handed_to_cvxpy(monkeypatch):
-    from siqr_cvx.smoothing import local
+    from siqr_cvx.problem import pair_loss
 
     X, y, tau, _ = awkward_data(0, 30)
-    expected, fit_lines = steps.LocalLinearStep(y, tau, 0.8).solve(X[:, 0]), local.fit_lines
+    expected, fit_lines = steps.LocalLinearStep(y, tau, 0.8).solve(X[:, 0]), pair_loss.fit_lines
 
     def failing(*arguments):
         values, slopes, totals, certified = fit_lines(*arguments)
         values[::3], certified[::3] = 99.0, False
         return values, slopes, totals, certified
 
-    monkeypatch.setattr(local, "fit_lines", failing)
+    monkeypatch.setattr(pair_loss, "fit_lines", failing)
     lines = steps.LocalLinearStep(y, tau, 0.8).solve(X[:, 0])
     np.testing.assert_allclose(lines.values, expected.values, atol=1e-8)
 

@@ -230,3 +230,8 @@ def test_the_same_instants_in_another_zone_get_the_same_predictions():
     frame = series(pd.date_range("2021-01-04", periods=96, freq="h", tz="America/New_York"))
     model = Linear(formula="x ~ harmonic() + trend()").fit(frame)
     np.testing.assert_allclose(model.predict(frame.tz_convert("UTC")), model.predict(frame))
+
+
+def test_ids_that_are_spelt_in_two_ways_get_a_warning():
+    with pytest.warns(FitWarning, match=r"both 'Ann' and 'ANN\.'"):
+        as_panel(pd.DataFrame({"id": ["Ann", "ANN."], "t": [1, 2]}), "id", time="t")

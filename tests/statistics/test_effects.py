@@ -135,7 +135,7 @@ def test_a_value_that_is_zero_but_for_rounding_has_its_slope():
     ("model", "words"),
     [
         (Linear(formula="y ~ age + sqrt(n)"), "no finite slope at n = 0"),
-        (Linear(formula="y ~ age + I(n == 2)"), "in jumps"),
+        (Linear(formula="y ~ age + I(n + age > 2)"), "in jumps"),
         (AdditiveQuantileRegressor(formula="y ~ age", shape="step", alpha=0.01), "in jumps"),
     ],
 )

@@ -2,9 +2,10 @@
 
 from collections.abc import Callable, Collection
 from dataclasses import KW_ONLY, dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar, Self, TypeAlias
 
+import cvxpy as cp
 import numpy as np
 import pandas as pd
 
@@ -13,12 +14,15 @@ from siqr_cvx.base.contract import Fit, Model
 from siqr_cvx.base.freedom import Bending
 from siqr_cvx.data.dataset import Data
 from siqr_cvx.data.scaling import deviations, location_scale
+from siqr_cvx.models.additive import problems
 from siqr_cvx.models.additive.mixed import MixedStep
-from siqr_cvx.models.additive.problems import AdditiveStep, additive_problem
+from siqr_cvx.models.additive.step import AdditiveStep
 from siqr_cvx.models.additive.terms import STEP, Columns, Term, term_name, term_of
 from siqr_cvx.penalties import FusedLasso
+from siqr_cvx.problem.lowering import Terms
 from siqr_cvx.problem.readable import ReadableProblem
 from siqr_cvx.problem.standardized import Standardized
+from siqr_cvx.problem.step import readable
 from siqr_cvx.problem.strength import Strength
 from siqr_cvx.smoothing.spline import Additive, Spline
 from siqr_cvx.smoothing.staircase import Staircase
@@ -149,8 +153,15 @@ class AdditiveModel(Model):
 
     def problem(self, fit: Fit) -> ReadableProblem:
         alphas = self.fixed + fit.strength.alpha * self.tuned
-        linear = self.constraints, self.linear_penalty, self.linear_strength
-        return additive_problem(self.linear_data, self.tau, self.terms, alphas, *linear)
+        label = "alpha" if self.linear_penalty is None else "smoothing"  # "alpha" is the penalty's
+        alpha = cp.Parameter(len(alphas), label, value=alphas, nonneg=True)
+        data, state = (
+            self.linear_data,
+            partial(problems.additive_problem, terms=self.terms, alpha=alpha),
+        )
+        terms = Terms(data.names, self.linear_penalty, self.constraints)
+        rows = {"X": data.X, "y": data.y, "weights": data.weights, "tau": self.tau}
+        return readable(state, terms, self.linear_strength, **rows)
 
     def degrees_of_freedom(self, fit: Additive) -> tuple[int, Array]:
         """Return those of the whole fit, and those of each smooth term."""

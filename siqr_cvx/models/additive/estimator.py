@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, Self, Unpack
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -11,8 +11,8 @@ import pandas as pd
 from siqr_cvx.base.alpha import CRITERIA, Path, fit_penalized
 from siqr_cvx.base.contract import Fit
 from siqr_cvx.base.estimator import QuantileRegressor
+from siqr_cvx.base.folds import Folds
 from siqr_cvx.base.likelihood import LaplaceLikelihood
-from siqr_cvx.base.transaction import all_or_nothing
 from siqr_cvx.base.tuning import Splitter
 from siqr_cvx.data.dataset import Data
 from siqr_cvx.data.new_rows import nan_where_incomplete
@@ -36,7 +36,6 @@ from siqr_cvx.models.additive.plot import ComponentOptions, plot_components
 from siqr_cvx.models.additive.verify import state_additive
 from siqr_cvx.smoothing.spline import Additive
 from siqr_cvx.support.checks import check_choice, check_positive
-from siqr_cvx.support.parallel import single_blas_thread
 from siqr_cvx.support.sealing import as_fitted
 from siqr_cvx.support.types import ArrayLike, ConstraintsLike, Panels, PenaltyLike, Seed, Table
 from siqr_cvx.support.warning import warn
@@ -164,42 +163,40 @@ class AdditiveQuantileRegressor(LaplaceLikelihood, QuantileRegressor):
         self.missing = missing
         self.functions = functions
 
-    @all_or_nothing
-    def fit(
-        self,
-        X: Table,
-        y: ArrayLike | None = None,
-        sample_weight: ArrayLike | None = None,
-        groups: ArrayLike | None = None,
-    ) -> Self:
-        data = self.data_ = replace(self._read(X, y, sample_weight, groups), has_intercept=True)
-        model = self.bind(data.merged())
-        check_pairs(model.smooth, data)
+    def _check_arguments(self) -> None:
+        """`alpha` is checked against the terms, once they are known."""
+
+    def _prepare(self) -> Data:
+        self.data_ = replace(self.data_, has_intercept=True)
+        return self.data_.merged()
+
+    def _check_model(self, model: Any) -> None:
+        check_pairs(model.smooth, self.data_)
         self._check_linear_terms(model)
-        given, rule = read_alphas(self.alpha, model.smooth, data.names)
-        folds = self._folds(X, groups)
+
+    def _estimate(self, model: Any, folds: Folds) -> tuple[Fit, Path | None]:
+        given, rule = read_alphas(self.alpha, model.smooth, self.data_.names)
         tune = partial(
             fit_penalized, random_state=self.random_state, n_jobs=self.n_jobs, folds=folds
         )
-        with single_blas_thread():
-            if self.penalty is None:
-                fit, self.alpha_, paths = fit_additive(model, given, rule, tune)
-                self.penalty_path_, cost = None, 0.0
-            else:
-                fit, self.alpha_, paths, self.penalty_path_, cost = fit_with_penalty(
-                    model, given, rule, self.penalty_alpha, tune
-                )
-        self.penalty_alpha_ = float(model.linear_strength.alpha)
-        self.model_ = replace(model, fixed=self.alpha_, start=fit.state).sealed(data)
+        if self.penalty is None:
+            fit, self.alpha_, paths = fit_additive(model, given, rule, tune)
+            self.penalty_path_, cost = None, 0.0
+        else:
+            found = fit_with_penalty(model, given, rule, self.penalty_alpha, tune)
+            fit, self.alpha_, paths, self.penalty_path_, cost = found
+        paths = {term: _of_terms(path, model.term_names) for term, path in paths.items()}
+        self.paths_ = {model.term_names[term]: path for term, path in paths.items() if term >= 0}
+        self.objective_ = fit.loss + float(self.alpha_ @ fit.coef) + cost
+        return fit, next(iter(paths.values()), None)
+
+    def _store(self, model: Any, fit: Fit, path: Path | None) -> None:
+        self.path_, self.penalty_alpha_ = path, float(model.linear_strength.alpha)
+        self.model_ = replace(model, fixed=self.alpha_, start=fit.state).sealed(self.data_)
         self.intercept_, self.coef_ = fit.state.intercept, fit.state.coef + 0.0
-        names, self.linear_ = model.term_names, model.linear_data.names
-        self.splines_ = dict(zip(names, fit.state.splines, strict=True))
-        paths = {term: _of_terms(path, names) for term, path in paths.items()}
-        self.paths_ = {names[term]: path for term, path in paths.items() if term >= 0}
-        self.path_ = next(iter(paths.values()), None)
-        self.df_, self.edf_ = model.degrees_of_freedom(fit.state)
-        self.loss_, self.objective_ = fit.loss, fit.loss + float(self.alpha_ @ fit.coef) + cost
-        return self
+        self.linear_ = model.linear_data.names
+        self.splines_ = dict(zip(model.term_names, fit.state.splines, strict=True))
+        (self.df_, self.edf_), self.loss_ = model.degrees_of_freedom(fit.state), fit.loss
 
     def bind(self, data: Data) -> AdditiveModel:
         smooth = read_smooth(self.smooth, self.shape, self.data_)

@@ -1,4 +1,4 @@
-"""The additive problem for any mix of curves, steps and triograms, and a penalised linear part."""
+"""Solve the additive problem in cvxpy, for any mix of curves, steps and triograms."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,17 +8,23 @@ import numpy as np
 
 from siqr_cvx.data.dataset import evenly_spaced
 from siqr_cvx.data.scaling import location_scale, standardize
-from siqr_cvx.exceptions import InfeasibleError
-from siqr_cvx.models.additive.problems import EASY_FILL, FIRST_KNOTS, check_fill
+from siqr_cvx.exceptions import InfeasibleError, TooLargeError
+from siqr_cvx.models.additive import problems
 from siqr_cvx.models.additive.terms import NOISE, Curve, Term
 from siqr_cvx.problem.loss import total_check_loss
 from siqr_cvx.problem.minimize import check_full_size
+from siqr_cvx.problem.objective import terms_of
+from siqr_cvx.problem.readable import named
 from siqr_cvx.problem.regularizer import Regularizer
 from siqr_cvx.problem.solver import solve
 from siqr_cvx.problem.strength import Strength
 from siqr_cvx.smoothing.spline import Additive
 from siqr_cvx.solvers.knots import missing_knots
 from siqr_cvx.support.types import Array
+
+# The knots of all terms but the largest fill in a dense block of the solver's matrix.
+EASY_FILL, MAX_FILL = 300, 5_000
+FIRST_KNOTS = 8
 
 
 class MixedStep:
@@ -36,7 +42,7 @@ class MixedStep:
         weights: Array,
         *,
         linear: Array,
-        names: Sequence[str],
+        names: Sequence[str] | None,
         penalty: Any = None,
         constraints: Any = None,
         solver: str | None = None,
@@ -50,37 +56,60 @@ class MixedStep:
         self._location, self._scale = location_scale(y)
         self._y, self._units = (y - self._location) / self._scale, self._scale / scales
         self._regularizer = Regularizer(self._units, penalty, constraints, names, n_free=1)
-        self._costs = cp.Parameter(len(terms), nonneg=True)
-        sizes = [len(term.knots) for term in terms]
-        is_large = sum(sizes) - max(sizes) > EASY_FILL
+        self._alpha = cp.Parameter(len(terms), "alpha", nonneg=True)
         # With integer variables there are no dual values to ask for knots.
-        self._is_grown = presolve and is_large and not self._regularizer.has_integers
-        self._last: tuple[list[Term], cp.Problem, cp.Constraint, list[cp.Variable]] | None = None
+        self._can_grow = presolve and not self._regularizer.has_integers
+        self._last: tuple[list[Term], cp.Problem, list[cp.Variable]] | None = None
         self._found: list[tuple[Strength | float, Array, Additive]] = []
 
-    def _state(self, terms: list[Term]) -> tuple[cp.Problem, cp.Constraint, list[cp.Variable]]:
-        """Return the problem in standard units, the constraint on its rows, and the coordinates."""
+    def problem(self, terms: list[Term], costs: Array) -> cp.Problem:
+        """Return the statement for these terms, in standard units and times the number of rows.
+
+        `costs` are the alphas over the terms' spreads. The first constraint defines the residuals.
+        """
         if self._last is None or self._last[0] != terms:
             check_fill([term.knots for term in terms])
-            regularizer = self._regularizer
-            fitted, penalty = self._linear @ regularizer.variable, regularizer.cost
-            constraints = list(regularizer.constraints)
-            variables = [cp.Variable(term.size) for term in terms]
-            for j, (term, g) in enumerate(zip(terms, variables, strict=True)):
-                fitted += term.design() @ g
-                if term.jumps.shape[0]:
-                    penalty += self._costs[j] * cp.norm1(term.jumps @ g)
-                constraints.append(term.ties @ g == 0)
-                constraints += [rows @ g >= 0 for rows in term.walls.values() if rows.shape[0]]
-            loss, split = total_check_loss(cp.multiply(self._weights, self._y - fitted), self.tau)
-            problem = cp.Problem(cp.Minimize(loss + penalty), [split, *constraints])
-            self._last = terms, problem, split, variables
-        return self._last[1:]
+            self._last = terms, *self._restated(terms)
+        self._alpha.value = len(self._y) * costs * [term.spread for term in terms]
+        self._regularizer.load(len(self._y))
+        return self._last[1]
+
+    def _restated(self, terms: list[Term]) -> tuple[cp.Problem, list[cp.Variable]]:
+        """Return the problem on the regularizer's variable and each term's coordinates, and those."""
+        x, variables = self._regularizer.variable, [cp.Variable(term.size) for term in terms]
+        rows = named("X", self._linear[:, 1:]) if x.size > 1 else self._linear[:, 1:], self._y
+        weights = self._weights / len(self._y)
+        numbered = {str(j): term for j, term in enumerate(terms)}
+        stated = problems.additive_problem(*rows, weights, self.tau, numbered, self._alpha)
+        parts = {"intercept": x[0]} | ({"coef": x[1:]} if x.size > 1 else {})
+        for j, (term, own) in enumerate(zip(terms, variables, strict=True)):
+            parts[f"g({j})"] = own[: len(term.knots)]
+            if isinstance(term, Curve):
+                parts[f"g'({j})"] = own[len(term.knots) :] / term.spread
+        twins = {id(variable): parts[variable.name()] for variable in stated.variables()}
+        loss, *costs = terms_of(stated.objective.tree_copy(twins))
+        # Written out, the loss has a constraint whose dual values say which knots are missing.
+        residuals, tau, weights = loss.expression.args
+        total, split = total_check_loss(cp.multiply(len(self._y) * weights, residuals), tau.value)
+        objective = sum((cost.whole() for cost in costs), total + self._regularizer.cost)
+        constraints = [split, *(each.tree_copy(twins) for each in stated.constraints)]
+        problem = cp.Problem(cp.Minimize(objective), constraints + self._regularizer.constraints)
+        return problem, variables
 
     def solve(
-        self, alphas: Array, start: Additive | None = None, strength: Strength | float = 0.0
+        self,
+        alphas: Array,
+        start: Additive | None = None,
+        strength: Strength | float = 0.0,
+        is_near: bool = False,
     ) -> Additive:
-        """Return the fit for one alpha per term, and the `strength` of the linear part's penalty."""
+        """Return the fit for one alpha per term, and the `strength` of the linear part's penalty.
+
+        If the `start` `is_near`, the curves begin with its knots, however small the problem is.
+        """
+        self._is_grown = self._can_grow and (
+            is_near or _fill([t.knots for t in self.terms]) > EASY_FILL
+        )
         self._found = [each for each in self._found if each[0] is strength]
         for _, earlier, fit in self._found:  # a term without jumps stays so at a higher price
             is_flat = np.array([function.variation == 0 for function in fit.splines])
@@ -111,20 +140,23 @@ class MixedStep:
 
     def _solve_on(self, terms: list[Term], costs: Array) -> tuple[Array, list[Array], Array]:
         """Return the linear part, each term's coordinates, and each row's dual value."""
-        (problem, split, variables), regularizer = self._state(terms), self._regularizer
-        n_rows = len(self._y)
-        self._costs.value = n_rows * costs
-        regularizer.load(n_rows)
+        problem, regularizer, n_rows = self.problem(terms, costs), self._regularizer, len(self._y)
         try:
             solve(problem, self.solver, "additive step", is_hasty=True)
         except InfeasibleError:
             raise regularizer.infeasible() from None
-        scores = self._weights * (split.dual_value if self._is_grown else 0.0) / n_rows
-        x = np.array(regularizer.variable.value)
+        scores = (
+            self._weights * (problem.constraints[0].dual_value if self._is_grown else 0.0) / n_rows
+        )
+        assert self._last is not None
+        x, coordinates = np.array(regularizer.variable.value), [v.value for v in self._last[2]]
+        for term, own in zip(terms, coordinates, strict=True):  # each term now starts at zero
+            x[0] += own[0]
+            own[: len(term.knots)] -= own[0]
         sparser = np.where(np.abs(x) < NOISE, 0.0, x)  # a penalty's zeros should be exact
         allowed = regularizer.largest_violation(x) + regularizer.harmless_violation
         is_allowed = regularizer.largest_violation(sparser) <= allowed
-        return sparser if is_allowed else x, [each.value for each in variables], scores
+        return sparser if is_allowed else x, coordinates, scores
 
     def _first_knots(self, j: int, start: Additive | None) -> Term:
         term = self.terms[j]
@@ -154,3 +186,16 @@ class MixedStep:
             functions.append(term.function(values, self._scale, -mean))
             level += mean
         return Additive(float(level - self._means @ coef), coef, functions)
+
+
+def check_fill(knots: Sequence[Array]) -> None:
+    """Refuse a problem whose terms would fill in too much of the solver's matrix."""
+    if _fill(knots) > MAX_FILL:
+        raise TooLargeError(
+            f"The smooth terms beside the largest have {_fill(knots):,} knots; the limit is "
+            f"{MAX_FILL:,}. Use presolve=True and a larger alpha, or round the columns."
+        )
+
+
+def _fill(knots: Sequence[Array]) -> int:
+    return sum(map(len, knots)) - max(map(len, knots))

@@ -2,14 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Self, TypeAlias, Unpack
+from typing import Any, TypeAlias, Unpack
 
 import numpy as np
 import pandas as pd
 
+from siqr_cvx.base.alpha import Path
 from siqr_cvx.base.contract import Fit
 from siqr_cvx.base.estimator import QuantileRegressor, mean_score
-from siqr_cvx.base.transaction import all_or_nothing
+from siqr_cvx.base.folds import Folds
 from siqr_cvx.base.tuning import Alpha, Splitter
 from siqr_cvx.data.dataset import Data
 from siqr_cvx.data.frames import as_pandas, row_labels
@@ -35,7 +36,6 @@ from siqr_cvx.models.additive_index.units import Units
 from siqr_cvx.models.additive_index.verify import read_answer
 from siqr_cvx.problem.normalization import MEANINGS
 from siqr_cvx.support.checks import check_choice, check_count, check_positive, check_taus
-from siqr_cvx.support.parallel import single_blas_thread
 from siqr_cvx.support.sealing import as_fitted
 from siqr_cvx.support.types import (
     ArrayLike,
@@ -184,25 +184,19 @@ class AdditiveIndexQuantileRegressor(QuantileRegressor):
         self.missing = missing
         self.functions = functions
 
-    @all_or_nothing
-    def fit(
-        self,
-        X: Table,
-        y: ArrayLike | None = None,
-        sample_weight: ArrayLike | None = None,
-        groups: ArrayLike | None = None,
-    ) -> Self:
-        self._check_arguments()
-        self.data_ = replace(self._read(X, y, sample_weight, groups), has_intercept=True)
-        with single_blas_thread():
-            model = self.bind(self.data_.for_index())
-            fit, path = self._tune(model, self._folds(X, groups))
-            fit, flips = model.with_sign_convention(fit)
-            warn_of_empty_terms(model, fit)
-            warn_of_uneven_parts(self.penalty, model)
-            self._store(model, fit, path and replace(path, coefs=path.coefs * flips + 0.0))
-            self._store_terms(model, fit)
-        return self
+    def _prepare(self) -> Data:
+        self.data_ = replace(self.data_, has_intercept=True)
+        return self.data_.for_index()
+
+    def _check_model(self, model: Any) -> None:
+        """`bind` has checked the terms, before its search."""
+
+    def _estimate(self, model: Any, folds: Folds) -> tuple[Fit, Path | None]:
+        fit, path = self._tune(model, folds)
+        fit, flips = model.with_sign_convention(fit)
+        warn_of_empty_terms(model, fit)
+        warn_of_uneven_parts(self.penalty, model)
+        return fit, path and replace(path, coefs=path.coefs * flips + 0.0)
 
     @property
     def design_formula(self) -> Any:
@@ -280,7 +274,8 @@ class AdditiveIndexQuantileRegressor(QuantileRegressor):
         super()._store_run(replace(run, history=blank))
         self.history_ = run.table(self.model_.coef_names)
 
-    def _store_terms(self, model: AdditiveIndexModel, fit: Fit) -> None:
+    def _store(self, model: Any, fit: Fit, path: Path | None) -> None:
+        super()._store(model, fit, path)
         units, layout, surface = model.units, model.plan.layout, fit.state.surface
         names, count = self.data_.names, len(units.indices)
         self.names_, self.directions_ = units.names, np.zeros((len(names), count))
@@ -294,8 +289,6 @@ class AdditiveIndexQuantileRegressor(QuantileRegressor):
         for term, place in zip(layout.terms, layout.term_places, strict=True):
             self.edf_[units.name_of(term)] += model.plan.freedom[place].sum()
         self.objective_ += model.setting.ridge_cost(fit.state.point.x)
-        if self.taus is not None:
-            self.taus_ = model.tau
 
     @nan_where_incomplete
     def components(self, X: Table) -> pd.DataFrame:

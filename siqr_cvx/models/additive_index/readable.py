@@ -7,9 +7,11 @@ from siqr_cvx.losses import Check
 from siqr_cvx.models.additive_index.problems import DirectionStep
 from siqr_cvx.models.additive_index.terms import ConstraintOn
 from siqr_cvx.models.additive_index.units import Point
-from siqr_cvx.problem.readable import ReadableProblem, check_size, named, rho, shown, with_terms
+from siqr_cvx.problem.atoms import check_loss
+from siqr_cvx.problem.readable import ReadableProblem, check_size, named, shown, with_terms
 from siqr_cvx.problem.readable import weighted_mean as mean
 from siqr_cvx.problem.standardized import Standardized
+from siqr_cvx.problem.step import as_named
 from siqr_cvx.problem.strength import Strength
 from siqr_cvx.support.coefficients import Coefficients
 
@@ -34,10 +36,11 @@ def state_step(
 
     residuals = scaling.scale * (table.y - named("design", tangent.jacobian) @ x)
     if isinstance(setting.loss, Check):
-        losses = rho(residuals, setting.tau, RESIDUALS)
+        tau, weights = as_named("tau", setting.tau), named("weights", table.counts)
+        objective = check_loss(shown(residuals, RESIDUALS), tau, weights)
     else:
         losses = shown(setting.loss(residuals, setting.tau), f"loss({RESIDUALS})")
-    objective = mean(losses, table.counts)
+        objective = mean(losses, table.counts)
     for weights, centre, text in (
         (plan.ridge, plan.centre, "ridge(curves, coef)"),
         (caution * tangent.damping, point.x, "damping(coef - fitted_coef)"),

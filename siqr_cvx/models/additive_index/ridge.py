@@ -11,7 +11,8 @@ from siqr_cvx.models.additive_index.terms import PenaltyOn
 from siqr_cvx.penalties import Penalty
 from siqr_cvx.problem.any_loss import LossStep
 from siqr_cvx.problem.minimize import CheckLossStep
-from siqr_cvx.problem.regularizer import POWERS, Regularizer
+from siqr_cvx.problem.regularizer import Regularizer
+from siqr_cvx.problem.scaled_terms import POWERS
 from siqr_cvx.problem.standardized import as_given
 from siqr_cvx.problem.strength import Strength
 from siqr_cvx.solvers.separable import Separable

@@ -11,7 +11,7 @@ from scipy import sparse
 from siqr_cvx.constraints import Constraint, as_constraints, only_counts
 from siqr_cvx.models.additive_index.units import Part, Units
 from siqr_cvx.penalties import MCP, SCAD, Cost, Penalty, Reweighted, Sum, as_penalty
-from siqr_cvx.problem.regularizer import POWERS
+from siqr_cvx.problem.scaled_terms import POWERS
 from siqr_cvx.problem.stating import state_constraints
 from siqr_cvx.support.coefficients import Coefficients
 from siqr_cvx.support.types import Array

@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
+from siqr_cvx.base.alpha import Path
+from siqr_cvx.base.contract import Fit
 from siqr_cvx.base.estimator import QuantileRegressor
-from siqr_cvx.base.transaction import all_or_nothing
 from siqr_cvx.data.comparisons import limits_met
+from siqr_cvx.data.dataset import Data
 from siqr_cvx.inference.summary import Summary
 from siqr_cvx.models.censored.inference import CensoredOptions, CensoredSummarizer
 from siqr_cvx.models.censored.model import METHODS, CensoredModel
@@ -19,7 +21,6 @@ from siqr_cvx.models.censored.plot import (
     plot_censored_coefficients,
 )
 from siqr_cvx.models.censored.verify import state_censored
-from siqr_cvx.problem.strength import Strength
 from siqr_cvx.support.checks import check_choice, check_count, check_level
 from siqr_cvx.support.parallel import single_blas_thread
 from siqr_cvx.support.sealing import as_fitted
@@ -74,6 +75,7 @@ class CensoredQuantileRegressor(QuantileRegressor):
     _plot = plot_censored
     model_: CensoredModel
 
+    _numeric_keywords = ("event", "limit")
     state_answer = state_censored
 
     def __init__(
@@ -101,7 +103,6 @@ class CensoredQuantileRegressor(QuantileRegressor):
         self.missing = missing
         self.functions = functions
 
-    @all_or_nothing
     def fit(  # type: ignore[override]  # nothing is cross-validated, so there are no groups
         self,
         X: Table,
@@ -128,14 +129,24 @@ class CensoredQuantileRegressor(QuantileRegressor):
         CensoredQuantileRegressor
             The estimator itself.
         """
+        return super().fit(X, y, sample_weight, event=event, limit=limit)
+
+    def _check_arguments(self) -> None:
         check_choice("method", self.method, METHODS)
-        sign = 1 if check_choice("censoring", self.censoring, ("right", "left")) == "right" else -1
+        check_choice("censoring", self.censoring, ("right", "left"))
         if self.method == "peng_huang" and self.constraints is not None:
             raise ValueError("method='peng_huang' takes no constraints; use 'portnoy' or 'powell'.")
-        data, given = self._read_with(X, y, sample_weight, event=event, limit=limit)
-        self._require_identified(data.why_unidentified(has_penalty=False))
-        event, limit = self._censoring(given.get("event"), given.get("limit"), sign)
-        model = CensoredModel(
+
+    def _prepare(self) -> Data:
+        self._require_identified(self.data_.why_unidentified(has_penalty=False))
+        return self.data_
+
+    def bind(self, data: Data) -> CensoredModel:
+        if data.extras is None and "model_" in vars(self):  # an older pickle has them in its model
+            return self.model_.bind(data)  # type: ignore[return-value]
+        given, sign = data.extras or {}, 1 if self.censoring == "right" else -1
+        event, limit = self._censoring(data.y, given.get("event"), given.get("limit"), sign)
+        return CensoredModel(
             data,
             self.tau,
             constraints=self.constraints,
@@ -147,20 +158,21 @@ class CensoredQuantileRegressor(QuantileRegressor):
             sign=sign,
             n_steps=check_count("n_steps", self.n_steps, 2),
         )
-        with single_blas_thread():
-            fit = model.solve(Strength())
-        self.intercept_, self.coef_, self.model_ = fit.intercept, fit.coef, model.sealed(data)
+
+    def _check_model(self, model: Any) -> None:
+        """The rows were checked already."""
+
+    def _store(self, model: Any, fit: Fit, path: Path | None) -> None:
+        self.intercept_, self.coef_, self.model_ = fit.intercept, fit.coef, model.sealed(self.data_)
         self.loss_ = self.objective_ = fit.loss
-        return self
 
     def _model_of_old_pickle(self) -> CensoredModel:
         return replace(self.model_, tau=self.tau, **vars(self.model_)["options"])
 
     def _censoring(
-        self, event: Array | None, limit: Array | None, sign: int
+        self, y: Array, event: Array | None, limit: Array | None, sign: int
     ) -> tuple[Array, Array]:
         """Return both the events and the limits, from whichever were given."""
-        y = self.data_.y
         if event is not None and (is_bad := ~np.isin(event, (0, 1))).any():
             raise ValueError(
                 f"event must be 1 (seen) or 0 (censored) in every row; {is_bad.sum()} of {len(y)} "

@@ -1,6 +1,8 @@
 """The convex step that Portnoy's, Peng and Huang's and Powell's estimators all repeat."""
 
 from collections.abc import Sequence
+from functools import cached_property, partial
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -9,17 +11,31 @@ from siqr_cvx.data.arrays import as_matrix, as_vector
 from siqr_cvx.data.dataset import Data
 from siqr_cvx.data.scaling import location_scale, standardize
 from siqr_cvx.exceptions import UnboundedError
-from siqr_cvx.problem.minimize import CheckLossStep
+from siqr_cvx.problem.atoms import check_loss
+from siqr_cvx.problem.lowering import Terms
 from siqr_cvx.problem.readable import (
     ReadableProblem,
-    line,
-    shown,
-    with_terms,
 )
 from siqr_cvx.problem.regularizer import Regularizer
+from siqr_cvx.problem.solver import check_solver
+from siqr_cvx.problem.step import Given, Step, line, readable
+from siqr_cvx.problem.strength import Strength
 from siqr_cvx.solvers.warm import box, certified_walk
+from siqr_cvx.support.coefficients import default_names
 from siqr_cvx.support.ledger import COMPILED, record
 from siqr_cvx.support.types import Array, ArrayLike, ConstraintsLike, Table
+
+
+def censored_problem(
+    X: Given, y: Given, at_risk: Given, scores: Given, sign: int, has_intercept: bool
+) -> cp.Problem:
+    """Balance the rows that are `at_risk` and lie below the fit against the `scores` of all rows.
+
+    The check loss at tau = 0 is the mean depth of the rows below the fit. With ``sign=-1``, above.
+    """
+    fitted = line(X, has_intercept)
+    residuals = y - fitted if sign > 0 else fitted - y
+    return cp.Problem(cp.Minimize(check_loss(residuals, 0.0, at_risk) + scores @ residuals))
 
 
 class CensoredStep:
@@ -74,14 +90,31 @@ class CensoredStep:
         self._signs = np.append(np.ones(n_ones), np.full(X.shape[1], sign))
         self.design, self.target = design * self._signs, self.standard(y)
         self._regularizer = Regularizer(scale / self._scales, None, constraints, names, n_ones)
-        self._core = CheckLossStep(self._regularizer, solver, presolve, "censored step")
-        self._is_free_to_compile = solver is None  # a named solver makes every solve
+        names = default_names(X.shape[1]) if names is None else names
+        self._terms = Terms(
+            names, None, constraints, check_solver(solver), presolve, "censored step"
+        )
+        self._state = partial(censored_problem, sign=sign, has_intercept=bool(fit_intercept))
+        self._step = Step(self._state, self._terms)
         self._last = (np.ones(len(y)), self.design.sum(axis=0) / 2)
 
     @property
     def problem(self) -> cp.Problem:
         """The full-size problem, with the last solve's parameters."""
-        return self._core.problem(*self._arguments(*self._last))
+        self._step.lowered(**self._centred, **self._weights()).prepare(self._regularizer.units)
+        return self._step.scaled_problem()
+
+    @cached_property
+    def _centred(self) -> dict[str, Array]:
+        """X and y in the units of the data, less their offsets, which would only cost digits."""
+        X = (self.design * self._signs)[:, self._n_ones :] * self._scales
+        return {"X": X, "y": self._scale * self.target}
+
+    def _weights(self) -> dict[str, Any]:
+        """Return the last solve's weights. Any scores that have its moment state the same problem."""
+        counts, moment = self._last
+        scores = np.linalg.lstsq(self.design.T, moment)[0]
+        return {"at_risk": counts, "scores": scores / counts.sum()}
 
     def readable(self, data: Data, constraints: ConstraintsLike) -> ReadableProblem:
         """State the last solve's problem, in the units of the data and with named parts.
@@ -97,16 +130,8 @@ class CensoredStep:
         -------
         cvxpy.Problem
         """
-        (counts, moment), sign = self._last, np.sign(self._scale)
-        fitted, coef, terms = line(data.X, data.has_intercept)
-        # Any row weights with this moment give the same linear term.
-        pulls = np.linalg.lstsq(self.design.T, moment)[0]
-        excess, text = fitted - data.y if sign > 0 else data.y - fitted, " + ".join(terms)
-        text = f"{text} - y" if sign > 0 else f"y - ({text})"
-        loss = shown(
-            counts @ cp.pos(excess) - pulls @ excess, f"counts @ pos({text}) - pulls @ ({text})"
-        )
-        return with_terms(loss, coef, data.names, constraints=constraints)
+        terms = Terms(data.names, constraints=constraints)
+        return readable(self._state, terms, Strength(), X=data.X, y=data.y, **self._weights())
 
     def standard(self, values: Array) -> Array:
         """Return values of the response in the units of `target`.
@@ -156,15 +181,18 @@ class CensoredStep:
             In standard units; `coefficients` converts it.
         """
         self._last = counts, moment
-        if self._core.presolve and self._is_free_to_compile:
+        if self._terms.presolve and self._terms.solver is None:
             near = np.zeros(len(moment)) if start is None else start
             found = certified_walk(self.design, self.target, 0.0, counts, near, -moment)
             if found is not None and self._regularizer.largest_violation(found.x) <= 0:
-                record(self._core.name, COMPILED, found.gap)
+                record(self._terms.name, COMPILED, found.gap)
                 return found.x
         if not counts.any() or (self._regularizer.is_plain and self._has_ray(counts, moment)):
             raise UnboundedError("The objective of the censored step has no minimum.")
-        return self._core.solve(*self._arguments(counts, moment), start=start)
+        lowered = self._step.lowered(**self._centred, **self._weights())
+        units = np.append([self._scale][: self._n_ones], self._regularizer.units)
+        start = None if start is None else start * units
+        return lowered.solve(start=start, units=self._regularizer.units) / units
 
     def _has_ray(self, counts: Array, moment: Array) -> bool:
         """Return whether there is a direction in which the objective falls for ever."""
@@ -173,7 +201,3 @@ class CensoredStep:
         if found is None:
             return False
         return bool(counts @ np.maximum(self.design @ found.x, 0) < moment @ found.x - 1e-10)
-
-    def _arguments(self, counts: Array, moment: Array) -> tuple[Array, Array, float, Array, Array]:
-        """State the step as a check loss: pos(-r) is rho(r) at tau = 0."""
-        return self.design, self.target, 0.0, counts, -moment / counts.sum()

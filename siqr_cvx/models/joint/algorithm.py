@@ -10,7 +10,7 @@ import pandas as pd
 from siqr_cvx.base.contract import Fit
 from siqr_cvx.data.dataset import Data
 from siqr_cvx.inference.draws import on_all_rows
-from siqr_cvx.models.joint.problems import JointStep, Planes, joint_problem
+from siqr_cvx.models.joint.problems import JointStep, Planes
 from siqr_cvx.models.linear.algorithm import LinearModel
 from siqr_cvx.problem.readable import ReadableProblem
 from siqr_cvx.problem.strength import Strength
@@ -90,8 +90,7 @@ class JointModel(LinearModel):
         return float(self.shares @ [mean_check_loss(r, tau, weights) for r, tau in columns])
 
     def problem(self, fit: Fit) -> ReadableProblem:
-        terms = self.penalty, self.constraints, fit.strength
-        return joint_problem(self.data, self.tau, self.shares, self.region, *terms)
+        return replace(self).step.readable(fit.strength)
 
 
 def joint_residuals(data: Data, planes: Planes) -> Array:

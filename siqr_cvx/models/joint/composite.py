@@ -1,12 +1,12 @@
 """Composite quantile regression."""
 
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
+from siqr_cvx.base.alpha import Path
 from siqr_cvx.base.contract import Fit
-from siqr_cvx.base.transaction import all_or_nothing
 from siqr_cvx.base.tuning import Alpha, Splitter
 from siqr_cvx.data.dataset import Data
 from siqr_cvx.data.labels import in_tau_order
@@ -16,7 +16,6 @@ from siqr_cvx.models.joint.estimator import JointRegressor
 from siqr_cvx.models.joint.verify import state_composite
 from siqr_cvx.support.checks import check_taus
 from siqr_cvx.support.loss import weighted_quantile
-from siqr_cvx.support.parallel import single_blas_thread
 from siqr_cvx.support.types import (
     Array,
     ArrayLike,
@@ -109,30 +108,17 @@ class CompositeQuantileRegressor(JointRegressor):
         self.missing = missing
         self.functions = functions
 
-    @all_or_nothing
-    def fit(
-        self,
-        X: Table,
-        y: ArrayLike | None = None,
-        sample_weight: ArrayLike | None = None,
-        groups: ArrayLike | None = None,
-    ) -> Self:
-        self._check_alpha()
-        self.data_ = data = replace(self._read(X, y, sample_weight, groups), has_intercept=True)
-        self.taus_ = check_taus(self.taus)
+    def _prepare(self) -> Data:
+        self.data_, self.taus_ = replace(self.data_, has_intercept=True), check_taus(self.taus)
         self.tau_weights_ = _tau_shares(in_tau_order(self.tau_weights, self.taus_), len(self.taus_))
-        with single_blas_thread():
-            model = self.bind(data)
-            self._require_identified(model.why_unidentified)
-            fit, path = self._tune(model, self._folds(X, groups))
+        return self.data_
+
+    def _store(self, model: Any, fit: Fit, path: Path | None) -> None:
+        super()._store(model, fit, path)
         # Where a range of intercepts is optimal, take the lowest, whichever the solver found.
-        residuals = data.y - data.X @ fit.coef
-        self.intercepts_ = np.array(
-            [weighted_quantile(residuals, t, data.weights) for t in self.taus_]
-        )
-        self._store(model, fit, path)
-        self.intercept_ = weighted_quantile(residuals, self.tau, data.weights)
-        return self
+        residuals, weights = self.data_.y - self.data_.X @ fit.coef, self.data_.weights
+        self.intercepts_ = np.array([weighted_quantile(residuals, t, weights) for t in self.taus_])
+        self.intercept_ = weighted_quantile(residuals, self.tau, weights)
 
     def bind(self, data: Data) -> JointModel:
         terms = (self.penalty, self.constraints, self.solver, self.presolve)

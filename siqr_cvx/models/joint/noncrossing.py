@@ -1,12 +1,11 @@
 """A joint linear fit of several quantiles that cannot cross."""
 
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
 from siqr_cvx.base.estimator import mean_score
-from siqr_cvx.base.transaction import all_or_nothing
 from siqr_cvx.base.tuning import Alpha, Splitter
 from siqr_cvx.data.dataset import Data
 from siqr_cvx.models.joint.algorithm import JointModel
@@ -14,7 +13,6 @@ from siqr_cvx.models.joint.estimator import JointRegressor
 from siqr_cvx.models.joint.problems import REGIONS
 from siqr_cvx.models.joint.verify import state_noncrossing
 from siqr_cvx.support.checks import check_choice, check_taus
-from siqr_cvx.support.parallel import single_blas_thread
 from siqr_cvx.support.types import (
     Array,
     ArrayLike,
@@ -102,25 +100,17 @@ class NonCrossingQuantileRegressor(JointRegressor):
         self.missing = missing
         self.functions = functions
 
-    @all_or_nothing
-    def fit(
-        self,
-        X: Table,
-        y: ArrayLike | None = None,
-        sample_weight: ArrayLike | None = None,
-        groups: ArrayLike | None = None,
-    ) -> Self:
-        self._check_alpha()
+    def _check_arguments(self) -> None:
+        super()._check_arguments()
         check_choice("region", self.region, REGIONS)
-        data = self._read(X, y, sample_weight, groups)
-        self.data_ = replace(data, has_intercept=data.has_intercept and bool(self.fit_intercept))
-        self.taus_ = check_taus(self.taus)
-        with single_blas_thread():
-            model = self.bind(self.data_)
-            self._require_identified(model.why_unidentified)
-            fit, path = self._tune(model, self._folds(X, groups))
-        self._store(model, fit, path)
-        return self
+
+    def _prepare(self) -> Data:
+        has_intercept = self.data_.has_intercept and bool(self.fit_intercept)
+        self.data_, self.taus_ = (
+            replace(self.data_, has_intercept=has_intercept),
+            check_taus(self.taus),
+        )
+        return self.data_
 
     def bind(self, data: Data) -> JointModel:
         terms = (self.penalty, self.constraints, self.solver, self.presolve)

@@ -1,6 +1,7 @@
 """Linear fits at several quantiles as one problem: with shared slopes, or without crossing."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -9,30 +10,25 @@ import numpy as np
 from scipy import sparse
 
 from siqr_cvx.data.arrays import as_matrix, as_vector, as_weights
-from siqr_cvx.data.dataset import Data
-from siqr_cvx.data.scaling import location_scale, standardize
-from siqr_cvx.exceptions import SolverError
 from siqr_cvx.penalties import as_penalty
-from siqr_cvx.problem.minimize import CheckLossStep, check_full_size
+from siqr_cvx.problem.atoms import check_loss
+from siqr_cvx.problem.lowering import Terms
+from siqr_cvx.problem.minimize import check_full_size
 from siqr_cvx.problem.readable import (
     ReadableProblem,
-    named,
-    rho,
     shown,
-    weighted_mean,
-    with_terms,
 )
 from siqr_cvx.problem.regularizer import Regularizer
+from siqr_cvx.problem.step import Given, Step, readable
 from siqr_cvx.problem.strength import Strength
 from siqr_cvx.solvers.stacked import StackedDesign, StackedRows
 from siqr_cvx.support.checks import check_choice
+from siqr_cvx.support.coefficients import default_names
 from siqr_cvx.support.matrices import dense
 from siqr_cvx.support.types import Array, ArrayLike, ConstraintsLike, Matrix, PenaltyLike, Table
 
 REGIONS = ("data", "box")
-CROSSING = 1e-9  # of the response's scale: less is rounding error
-MAX_ROUNDS = 200
-FIRST_PRICE = 0.01  # of crossing, against a loss whose weights sum to one
+ORDER = "the order of the quantiles"
 
 
 class Planes(NamedTuple):
@@ -43,41 +39,40 @@ class Planes(NamedTuple):
 
 
 def joint_problem(
-    data: Data,
-    taus: Array,
-    shares: Array,
+    X: Given,
+    y: Given,
+    weights: Given,
+    tau: Given,
+    tau_weights: Sequence[float],
+    has_intercept: bool,
     region: str | None,
-    penalty: Any,
-    constraints: Any,
-    strength: Strength,
-) -> ReadableProblem:
-    """State the whole joint model, in the units of the data. `JointStep` solves it."""
-    n_taus, n_columns = len(taus), len(data.names)
-    coef = cp.Variable(n_columns if region is None else (n_taus, n_columns), "coef")
-    levels = cp.Variable(n_taus, "intercept") if data.has_intercept else cp.Constant(0 * taus)
-    slopes = cp.reshape(coef, (-1, n_columns), order="C")
-    fitted = named("X", data.X) @ slopes.T + cp.reshape(levels, (1, n_taus), order="C")
-    text = " - intercept[k]" * data.has_intercept + f" - X @ coef{'' if region is None else '[k]'}"
-    means = weighted_mean(rho(named("y", data.y[:, None]) - fitted, taus, f"y{text}"), data.weights)
-    loss = shown(means @ shares, f"sum_k tau_weights[k] * {means}".replace("rho", "rho_k"))
-    if region is None:
-        return with_terms(loss, coef, data.names, penalty, constraints, strength)
+    neighbours: Sequence[tuple[int, int]],
+    box: Given | None,
+) -> cp.Problem:
+    """State a plane for each tau. Without a `region`, they share their slopes (Zou and Yuan, 2008).
 
-    lower, upper = np.argsort(taus)[:-1], np.argsort(taus)[1:]
-    order = []
-    if n_taus > 1 and region == "data":
-        order = [fitted[:, upper] >= fitted[:, lower]]
-    elif n_taus > 1:  # at the box's worst corner (Bondell, Reich and Wang, 2010)
-        low, high = (np.ravel(dense(end)) for end in (data.X.min(0), data.X.max(0)))
-        rises = coef[upper] - coef[lower]
-        middle = levels[upper] - levels[lower] + rises @ (low + high) / 2
-        order = [middle >= cp.abs(rises) @ (high - low) / 2]
-    order = [
-        shown(item, f"quantile[k + 1] >= quantile[k] throughout the {region}") for item in order
-    ]
-    penalty = None if penalty is None else as_penalty(penalty) * (1 / n_taus)
-    blocks = [f"{tau:g}" for tau in taus]
-    return with_terms(loss, coef, data.names, penalty, constraints, strength, order, blocks)
+    With one, the second plane of each pair of `neighbours` lies above the first throughout it.
+    """
+    count, levels = len(tau_weights), range(len(tau_weights))
+    a = cp.Variable(count, "intercept") if has_intercept else np.zeros(count)
+    coef = cp.Variable(X.shape[1] if region is None else (count, X.shape[1]), "coef")
+    b = [coef if region is None else coef[k] for k in levels]
+    loss = sum(tau_weights[k] * check_loss(y - a[k] - X @ b[k], tau[k], weights) for k in levels)
+    if region == "data":
+        order = [a[high] + X @ b[high] >= a[low] + X @ b[low] for low, high in neighbours]
+    else:
+        order = [
+            least_rise(a[high] - a[low], b[high] - b[low], box) >= 0 for low, high in neighbours
+        ]
+    return cp.Problem(cp.Minimize(loss), [shown(item, ORDER) for item in order])
+
+
+def least_rise(level: Any, slopes: cp.Expression, box: Given) -> cp.Expression:
+    """Return a plane's value at the worst corner of a box (Bondell, Reich and Wang, 2010).
+
+    The box is given by its centre and half its sides, as two rows.
+    """
+    return level + box[0] @ slopes - cp.norm1(cp.multiply(box[1], slopes))
 
 
 class JointStep:
@@ -117,43 +112,54 @@ class JointStep:
         presolve: bool = True,
     ) -> None:
         X, names = as_matrix(X, names)
-        self.taus, self.shares, self._n_ones = taus, shares, int(bool(fit_intercept))
+        self.taus, self.shares = np.asarray(taus, float), shares
         self.region = None if region is None else check_choice("region", region, REGIONS)
-        y, self.weights = as_vector("y", y, X.shape[0]), as_weights(sample_weight, X.shape[0])
-        self.design, self.means, self.scales = standardize(
-            X, self.weights, bool(fit_intercept), self._n_ones
+        self.y, self.weights = as_vector("y", y, X.shape[0]), as_weights(sample_weight, X.shape[0])
+        low, high = (
+            (np.ravel(dense(end)) for end in (X.min(0), X.max(0))) if region == "box" else (0, 0)
         )
-        self.location, self.scale = location_scale(y, bool(fit_intercept))
-        self.target = (y - self.location) / self.scale
-        n_blocks = 1 if region is None else len(taus)
-        penalty = None if penalty is None else as_penalty(penalty) * (1 / n_blocks)
-        self.regularizer = Regularizer(
-            self.scale / self.scales,
-            penalty,
-            constraints,
-            names,
-            self._n_ones * len(taus),
-            n_blocks,
+        self._fixed: dict[str, Any] = {
+            "X": X,
+            "tau": self.taus,
+            "tau_weights": tuple(map(float, shares)),
+            "has_intercept": bool(fit_intercept),
+            "region": region,
+            "neighbours": [] if region is None else list(pairwise(np.argsort(taus).tolist())),
+            "box": np.array([high + low, high - low]) / 2 if region == "box" else None,
+        }
+        blocks = [] if region is None else [f"{tau:g}" for tau in taus]
+        penalty = None if penalty is None else as_penalty(penalty) * (1 / max(len(blocks), 1))
+        names = default_names(X.shape[1]) if names is None else names
+        self.terms = Terms(
+            names, penalty, constraints, solver, presolve, "joint regression step", blocks
         )
-        self.maps = [self._map(k) for k in range(len(taus))]
-        order = np.argsort(taus)[: 0 if region is None else None]
-        self.rises = [self.maps[high] - self.maps[low] for low, high in pairwise(order)]
-        if self.rises and region == "box":
-            self.regularizer.constraints.append(self.least_rises_in_box() >= 0)
-        elif self.rises and not presolve:
-            check_full_size(len(y) * len(taus), "rows")
-            walls = StackedDesign(self.design, self.rises)
-            matrix = walls.take(np.arange(walls.shape[0]))
-            self.regularizer.constraints.append(matrix @ self.regularizer.variable >= 0)
-        self._prices = np.zeros(len(y) * len(self.rises) * (region == "data"))
-        self._core = CheckLossStep(self.regularizer, solver, presolve, "joint regression step")
+        if not presolve:
+            check_full_size(len(self.y) * len(taus), "rows")
+        self._step = Step(joint_problem, self.terms)
+        self.lowered = self._step.lowered(y=self.y, weights=self.weights, **self._fixed)
+        self.lowered.prepare()
+        self.design, self.means, self.scales = self.lowered.source.columns[0].design[:3]
+        self.scale = self.lowered.scaling.scale
 
-    def _map(self, k: int) -> Matrix:
-        """Return the matrix that picks tau k's intercept and slopes from the variable."""
-        regularizer, n_columns = self.regularizer, len(self.scales)
-        first = regularizer.n_free + n_columns * (0 if self.region is None else k)
-        chosen = np.append(np.full(self._n_ones, k), first + np.arange(n_columns))
-        return sparse.eye_array(regularizer.variable.size, format="csr")[chosen]
+    @property
+    def regularizer(self) -> Regularizer:
+        """The scaled variable, with the penalty and the constraints."""
+        return self.lowered.core.regularizer
+
+    @cached_property
+    def maps(self) -> list[Matrix]:
+        """For each tau, the matrix that picks its intercept and slopes from the scaled variable."""
+        n_columns, eye = len(self.scales), sparse.eye_array(self.lowered.layout.size, format="csr")
+        n_ones, stride = int(self._fixed["has_intercept"]), 0 if self.region is None else n_columns
+        slopes = n_ones * len(self.taus) + np.arange(n_columns)
+        return [
+            eye[np.append(np.full(n_ones, k), slopes + k * stride)] for k in range(len(self.taus))
+        ]
+
+    def readable(self, strength: Strength) -> ReadableProblem:
+        """Return a fresh statement in the units of the data, with the penalty at this `strength`."""
+        data = {"y": self.y, "weights": self.weights, **self._fixed}
+        return readable(self._step.state, self.terms, strength, **data)
 
     def least_rises_in_box(self) -> cp.Expression:
         """Return each rise from one plane to the next at its worst corner (Bondell et al., 2010).
@@ -163,10 +169,9 @@ class JointStep:
         cvxpy.Expression
         """
         low, high = (np.ravel(dense(end)) for end in (self.design.min(0), self.design.max(0)))
-        changes = cp.vstack([rise @ self.regularizer.variable for rise in self.rises])
-        wide = np.flatnonzero(high > low)
-        reach = cp.abs(changes[:, wide]) @ (high - low)[wide] / 2 if len(wide) else 0.0
-        return changes @ (low + high) / 2 - reach
+        box, x = np.array([high + low, high - low]) / 2, self.regularizer.variable
+        pairs = self._fixed["neighbours"]
+        return cp.hstack([least_rise(0, (self.maps[j] - self.maps[i]) @ x, box) for i, j in pairs])
 
     def rows(self, target: Array, weights: Array, prices: Array | None = None) -> StackedRows:
         """Return the rows of the loss. `prices` charge for crossing, per pair of taus and row.
@@ -182,12 +187,14 @@ class JointStep:
         -------
         StackedRows
         """
-        rises, prices = ([], np.empty(0)) if prices is None else (self.rises, prices)
+        pairs = [] if prices is None else self._fixed["neighbours"]
+        rises = [self.maps[j] - self.maps[i] for i, j in pairs]
+        prices = np.empty(0) if prices is None else prices
         return StackedRows(
             StackedDesign(self.design, self.maps + rises),
             np.append(np.tile(target, len(self.taus)), np.zeros(len(prices))),
             np.append(np.outer(self.shares, weights / weights.sum()), prices),
-            np.append(np.repeat(self.taus, len(target)), np.ones(len(prices))),  # only a fall costs
+            np.append(np.repeat(self.taus, len(target)), np.ones(len(prices))),
         )
 
     def solve(
@@ -216,32 +223,13 @@ class JointStep:
         Planes
             The slopes `coef` and the `intercepts`, in the units of the data.
         """
-        n_rows = len(self.target)
-        target = (
-            self.target if y is None else (as_vector("y", y, n_rows) - self.location) / self.scale
-        )
-        weights = self.weights if sample_weight is None else as_weights(sample_weight, n_rows)
-        self.regularizer.set_strength(alpha, self.scale)
-        if not self._core.presolve:
-            rows = self.rows(target, weights)
-            check_full_size(len(rows), "rows")
-            design = rows.design.take(np.arange(len(rows)))
-            return self.decode(self._core.solve(design, rows.target, rows.tau, rows.weights))
-        x = None if start is None else self.encode(start)
-        if self.region != "data" or not self.rises:
-            return self.decode(self._core.solve_rows(self.rows(target, weights), x))
-        # Charging for crossings at some rows is a relaxation: a minimum without any is the solution.
-        prices, count = self._prices, min(n_rows, 4 * self.design.shape[1])
-        for _ in range(MAX_ROUNDS):
-            x = self._core.solve_rows(self.rows(target, weights, prices), x)
-            rises = StackedDesign(self.design, self.rises) @ x
-            if rises.min() >= -CROSSING:
-                return self.decode(x)
-            prices[rises < -CROSSING] *= 10
-            lowest = np.argpartition(rises.reshape(-1, n_rows), count - 1)[:, :count]
-            lowest += n_rows * np.arange(len(lowest))[:, None]
-            prices[lowest] = np.maximum(prices[lowest], FIRST_PRICE)
-        raise SolverError("The joint regression step could not keep the quantiles from crossing.")
+        y = self.y if y is None else as_vector("y", y, len(self.y))
+        weights = self.weights if sample_weight is None else as_weights(sample_weight, len(y))
+        near = None if start is None else {"coef": start.coef, "intercept": start.intercepts}
+        return self._planes(self._step.solve(alpha, near, y=y, weights=weights, **self._fixed))
+
+    def _planes(self, values: dict[str, Array]) -> Planes:
+        return Planes(values["coef"], values.get("intercept", np.zeros(len(self.taus))))
 
     def encode(self, planes: Planes) -> Array:
         """Return the value of the variable that stands for these planes.
@@ -255,8 +243,8 @@ class JointStep:
         -------
         array
         """
-        levels = planes.intercepts - self.location + planes.coef @ self.means
-        return np.append(levels[: self.regularizer.n_free], planes.coef * self.scales) / self.scale
+        values = {"coef": planes.coef, "intercept": planes.intercepts}
+        return self.lowered.scaling.encode(self.lowered.layout.join(values))
 
     def decode(self, x: Array) -> Planes:
         """Return the planes, in the units of the data, that a value of the variable stands for.
@@ -270,8 +258,4 @@ class JointStep:
         -------
         Planes
         """
-        n_free = self.regularizer.n_free
-        coef = x[n_free:].reshape(-1, len(self.scales)) * self.regularizer.units
-        coef = coef[0] if self.region is None else coef
-        levels = x[:n_free] if n_free else np.zeros(len(self.taus))
-        return Planes(coef, self.location + self.scale * levels - coef @ self.means)
+        return self._planes(self.lowered.layout.split(self.lowered.scaling.decode(x)))

@@ -1,21 +1,17 @@
 """The problem of a joint linear fit of several quantiles."""
 
+from dataclasses import replace
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
 import pandas as pd
 
 from siqr_cvx.data.labels import in_column_order, in_tau_order
-from siqr_cvx.models.joint.problems import JointStep, Planes
-from siqr_cvx.solvers.stacked import StackedDesign
+from siqr_cvx.models.joint.problems import Planes
 from siqr_cvx.support.loss import weighted_quantile
-from siqr_cvx.support.matrices import scale_rows
 from siqr_cvx.support.types import Array, Estimator
 from siqr_cvx.verification.answer import Answer, AnswerError, as_numbers
-from siqr_cvx.verification.statement import Block, Statement, concave_step, strength_at
-
-MAX_WALLS = 1000
+from siqr_cvx.verification.statement import Statement, concave_step, strength_at
 
 
 def state_composite(fitted: Estimator, answer: Answer) -> Statement:
@@ -78,29 +74,10 @@ def state_noncrossing(fitted: Estimator, answer: Answer) -> Statement:
 def _state(
     title: str, fitted: Any, given: Planes, labels: list[str], notes: list[str]
 ) -> Statement:
-    step, strength = fitted.bind(fitted.data_).step, strength_at(fitted, given.coef)
-    points = step.encode(given), step.encode(step.solve(alpha=strength))
-    weights, conditions = step.weights / step.weights.sum(), []
-    if step.rises:
-        rises = step.least_rises_in_box() if step.region == "box" else _lowest_rises(step, points)
-        step.regularizer.constraints.append(rises >= 0)
-        conditions.append(("the order of the quantiles", step.scale * rises >= 0))
+    def label(found: dict[str, Array]) -> pd.Series:
+        return pd.Series(np.append(found.get("intercept", []), found["coef"]), labels)
 
-    def rows() -> Any:
-        for picked, tau, share in zip(step.maps, step.taus, step.shares, strict=True):
-            design = scale_rows(step.design, share * weights) @ picked
-            yield Block(design, share * weights * step.target, tau)
-
-    def decode(x: Array) -> pd.Series:
-        coef, intercepts = step.decode(x)
-        return pd.Series(np.append(intercepts[: step.regularizer.n_free], coef), labels)
-
-    problem = (title, rows, step.regularizer, strength, step.scale)
-    return Statement(*problem, *points, decode, notes, concave_step(fitted), conditions)
-
-
-def _lowest_rises(step: JointStep, points: tuple[Array, Array]) -> cp.Expression:
-    """Return the rises at the rows where either point comes nearest to crossing; no others bind."""
-    walls = StackedDesign(step.design, step.rises)
-    ids = np.unique([np.argsort(walls @ x)[:MAX_WALLS] for x in points])
-    return walls.take(ids) @ step.regularizer.variable
+    lowered, strength = fitted.bind(fitted.data_).step.lowered, strength_at(fitted, given.coef)
+    values = {"coef": given.coef, "intercept": given.intercepts}
+    statement = Statement.of(title, lowered, values, label, strength)
+    return replace(statement, notes=notes, optimum_of=concave_step(fitted))

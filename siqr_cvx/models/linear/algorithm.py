@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,10 +11,13 @@ from siqr_cvx.base.contract import Fit, Model
 from siqr_cvx.data.dataset import Data
 from siqr_cvx.data.scaling import Regression, location_scale
 from siqr_cvx.inference.draws import on_all_rows
-from siqr_cvx.models.linear.problems import RegressionStep, linear_problem
+from siqr_cvx.models.linear import problems
+from siqr_cvx.models.linear.problems import RegressionStep
 from siqr_cvx.penalties import Lasso, as_penalty
+from siqr_cvx.problem.lowering import Terms
 from siqr_cvx.problem.readable import ReadableProblem
 from siqr_cvx.problem.standardized import Standardized
+from siqr_cvx.problem.step import readable
 from siqr_cvx.problem.strength import Strength
 from siqr_cvx.support.ledger import COMPILED
 from siqr_cvx.support.loss import mean_check_loss, sample_size
@@ -140,4 +143,7 @@ class LinearModel(Model):
         return float(1.1 * np.quantile(largest, 0.9))
 
     def problem(self, fit: Fit) -> ReadableProblem:
-        return linear_problem(self.data, self.tau, self.penalty, self.constraints, fit.strength)
+        data, terms = self.data, Terms(self.data.names, self.penalty, self.constraints)
+        rows = {"X": data.X, "y": data.y, "weights": data.weights, "tau": self.tau}
+        state = partial(problems.linear_problem, has_intercept=data.has_intercept)
+        return readable(state, terms, fit.strength, **rows)

@@ -5,11 +5,15 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any, Self, Unpack
 
+import cvxpy as cp
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from siqr_cvx.base.alpha import fit_penalized
+from siqr_cvx.base.alpha import Path, fit_penalized
+from siqr_cvx.base.contract import Fit, Model
+from siqr_cvx.base.folds import Folds
 from siqr_cvx.base.likelihood import LaplaceLikelihood
+from siqr_cvx.base.stated import StatedModel
 from siqr_cvx.base.transaction import all_or_nothing
 from siqr_cvx.base.tuning import Alpha, Splitter
 from siqr_cvx.data.dataset import Data
@@ -17,6 +21,7 @@ from siqr_cvx.data.new_rows import nan_where_incomplete
 from siqr_cvx.inference.summarizer import Summarizer
 from siqr_cvx.inference.summary import Summary
 from siqr_cvx.losses import LossLike, as_loss, is_check_loss
+from siqr_cvx.models.linear import problems
 from siqr_cvx.models.linear.algorithm import LinearModel
 from siqr_cvx.models.linear.fitted import dual_solution
 from siqr_cvx.models.linear.inference import (
@@ -36,7 +41,7 @@ from siqr_cvx.support.checks import check_level
 from siqr_cvx.support.loss import share_explained
 from siqr_cvx.support.parallel import single_blas_thread
 from siqr_cvx.support.sealing import as_fitted
-from siqr_cvx.support.types import Array, ArrayLike, ConstraintsLike, PenaltyLike, Seed, Table
+from siqr_cvx.support.types import Array, ConstraintsLike, Design, PenaltyLike, Seed, Table
 
 PIVOTAL = "belloni_chernozhukov"
 
@@ -163,35 +168,32 @@ class LinearQuantileRegressor(LaplaceLikelihood, FixedEffects):
         self.missing = missing
         self.functions = functions
 
-    @all_or_nothing
-    def fit(
-        self,
-        X: Table,
-        y: ArrayLike | None = None,
-        sample_weight: ArrayLike | None = None,
-        groups: ArrayLike | None = None,
-    ) -> Self:
-        self._check_alpha(also=(PIVOTAL,))
-        data = self._read(X, y, sample_weight, groups)
-        self.data_ = self._with_intercept(data, self.fit_intercept)
-        if not (data.names or self.data_.has_intercept):
-            raise ValueError("The model has no columns and no intercept; give it one or the other.")
-        with single_blas_thread():
-            model, alpha = self.bind(self.data_), self.alpha
-            self._require_identified(model.why_unidentified)
-            if isinstance(alpha, str) and alpha == PIVOTAL:
-                if not isinstance(model, LinearModel):
-                    raise ValueError(
-                        f"alpha={PIVOTAL!r} holds only for the check loss, without fixed effects. "
-                        "Use alpha='bic'."
-                    )
-                alpha = 0.0 if self.penalty is None else model.pivotal_alpha(self.random_state)
-            folds, start = self._folds(X, groups), self._last_fit
-            fit, path = fit_penalized(model, alpha, self.random_state, self.n_jobs, folds, start)
-        self._store(model, fit, path)
-        return self
+    def state(self, X: Design, y: Array, weights: Array) -> cp.Problem:
+        return problems.linear_problem(X, y, weights, self.tau, self.data_.has_intercept)
 
-    def bind(self, data: Data) -> LinearModel | PanelModel | OtherLossModel:
+    def _check_arguments(self) -> None:
+        self._check_alpha(also=(PIVOTAL,))
+
+    def _prepare(self) -> Data:
+        self.data_ = self._with_intercept(self.data_, self.fit_intercept)
+        if not (self.data_.names or self.data_.has_intercept):
+            raise ValueError("The model has no columns and no intercept; give it one or the other.")
+        return self.data_
+
+    def _estimate(self, model: Any, folds: Folds) -> tuple[Fit, Path | None]:
+        if not (isinstance(self.alpha, str) and self.alpha == PIVOTAL):
+            return super()._estimate(model, folds)
+        if not isinstance(model, LinearModel):
+            raise ValueError(
+                f"alpha={PIVOTAL!r} holds only for the check loss, without fixed effects. "
+                "Use alpha='bic'."
+            )
+        alpha = 0.0 if self.penalty is None else model.pivotal_alpha(self.random_state)
+        return fit_penalized(model, alpha, start=self._last_fit)
+
+    def bind(self, data: Data) -> Model:
+        if type(self).state is not LinearQuantileRegressor.state:
+            return super().bind(data)
         terms = self.penalty, self.constraints, self.solver, self.presolve
         if not is_check_loss(self.loss):
             data.refuse_units("A loss other than the check loss")
@@ -205,6 +207,8 @@ class LinearQuantileRegressor(LaplaceLikelihood, FixedEffects):
     def summarizer(self) -> type[Summarizer]:  # type: ignore[override]
         """The formulas and facts that suit the fitted model."""
         model = getattr(self, "model_", None)
+        if isinstance(model, StatedModel):
+            return Summarizer
         if isinstance(model, OtherLossModel):
             return OtherLossSummarizer
         return PanelSummarizer if isinstance(model, PanelModel) else LinearSummarizer

@@ -196,7 +196,7 @@ def _read(
     X: Any, y: Any, sample_weight: Any, reader: LinearQuantileRegressor
 ) -> tuple[Data, float]:
     if not isinstance(X, BaseEstimator):
-        data = read_training(reader, X, y, sample_weight, allow_sparse=True)[0]
+        data = read_training(reader, X, y, sample_weight, allow_sparse=True)
     elif y is None and sample_weight is None and reader.formula is None:
         data = as_linear(X, "khmaladze").data_
     else:

@@ -15,10 +15,10 @@ from siqr_cvx.data.scaling import LineScaling, Regression, location_scale, stand
 from siqr_cvx.inference.draws import on_all_rows
 from siqr_cvx.losses import SmoothLoss
 from siqr_cvx.problem.any_loss import LossStep
+from siqr_cvx.problem.atoms import as_typed
 from siqr_cvx.problem.readable import (
     ReadableProblem,
     check_size,
-    line,
     named,
     shown,
     weighted_mean,
@@ -26,6 +26,7 @@ from siqr_cvx.problem.readable import (
 )
 from siqr_cvx.problem.regularizer import Regularizer
 from siqr_cvx.problem.rescaling import of_size
+from siqr_cvx.problem.step import line
 from siqr_cvx.problem.strength import Strength
 from siqr_cvx.support.matrices import dense, scale_rows
 from siqr_cvx.support.types import Array, Matrix
@@ -112,8 +113,11 @@ class OtherLossModel(Model):
         """State the whole problem or, if cvxpy has no atom for the loss, its expansion at the fit."""
         data, loss = self.data, self.loss_function
         check_size(len(data.y))
-        fitted, coef, terms = line(data.X, data.has_intercept)
-        residuals, text = named("y", data.y) - fitted, " - ".join(["y", *terms])
+        residuals = named("y", data.y) - line(
+            named("X", data.X) if data.names else data.X, data.has_intercept
+        )
+        coef = next((each for each in residuals.variables() if each.name() == "coef"), None)
+        text = as_typed(residuals)
         if loss.has_cvxpy_form:
             losses = of_size(lambda r: loss(r, self.tau), residuals, self.standard[1].scale)
             losses = shown(losses, f"{loss!r}({text})")

@@ -1,48 +1,34 @@
 """Weighted linear quantile regression (Koenker and Bassett, 1978)."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from scipy import sparse
 
 from siqr_cvx.data.arrays import as_matrix, as_vector, as_weights
-from siqr_cvx.data.dataset import Data
 from siqr_cvx.data.scaling import (
-    LineScaling,
     Regression,
-    deviations,
-    has_drifted,
-    location_scale,
-    standardize,
 )
-from siqr_cvx.problem.minimize import CheckLossStep
-from siqr_cvx.problem.readable import (
-    ReadableProblem,
-    line,
-    named,
-    rho,
-    weighted_mean,
-    with_terms,
-)
+from siqr_cvx.problem.atoms import check_loss
+from siqr_cvx.problem.lowering import Lowered, Terms
 from siqr_cvx.problem.regularizer import Regularizer
+from siqr_cvx.problem.step import Given, Step
 from siqr_cvx.problem.strength import Strength
 from siqr_cvx.support.checks import check_level
+from siqr_cvx.support.coefficients import default_names
 from siqr_cvx.support.types import Array, ArrayLike, ConstraintsLike, PenaltyLike, Table
-
-MAX_OFFSET = 100.0  # of a column in standard deviations, as a multiple of the response's
-FAR_START = 1e6  # in standard units: such a start is of other data, and would only cost digits
 
 
 def linear_problem(
-    data: Data, tau: float, penalty: Any, constraints: Any, strength: Strength
-) -> ReadableProblem:
-    """State the whole linear model, in the units of the data. `RegressionStep` solves it."""
-    fitted, coef, terms = line(data.X, data.has_intercept)
-    losses = rho(named("y", data.y) - fitted, tau, " - ".join(["y", *terms]))
-    loss = weighted_mean(losses, data.weights)
-    return with_terms(loss, coef, data.names, penalty, constraints, strength)
+    X: Given, y: Given, weights: Given, tau: Given, has_intercept: bool, linear: Given | None = None
+) -> cp.Problem:
+    """State linear quantile regression. Some resampling schemes add a `linear` term."""
+    intercept = cp.Variable(name="intercept") if has_intercept else 0.0
+    slopes = X @ cp.Variable(X.shape[1], "coef") if X.shape[1] else 0.0
+    loss = check_loss(y - intercept - slopes, tau, weights)
+    if linear is not None:
+        loss += linear @ cp.hstack(loss.args[0].variables())
+    return cp.Problem(cp.Minimize(loss))
 
 
 class RegressionStep:
@@ -93,39 +79,32 @@ class RegressionStep:
         X, names = as_matrix(X, names)
         self.y, self.tau = as_vector("y", y, X.shape[0]), check_level(tau)
         self.weights = as_weights(sample_weight, X.shape[0])
-        self._n_free = int(bool(fit_intercept))
-        self.design, self.means, self.scales = standardize(
-            X, self.weights, bool(fit_intercept), self._n_free
-        )
-        self._terms, self._options = (penalty, constraints, names), (solver, presolve)
-        location, scale = self._location_scale = location_scale(self.y, bool(fit_intercept))
-        self._build(scale)
-        if self.regularizer.has_integers and not fit_intercept:
-            # Integer switches bound the scaled slopes. Those of columns with large offsets cancel,
-            # and are of order one only per standard deviation.
-            offset = max(MAX_OFFSET * scale / location_scale(self.y)[1], MAX_OFFSET)
-            scales = np.minimum(self.scales, offset * deviations(X, self.weights))
-            self.design, self.scales = (
-                self.design @ sparse.diags_array(self.scales / scales),
-                scales,
-            )
-            self._build(scale)
-        self._last = ((self.y - location) / scale, self.tau, self.weights, None)
+        self._fixed = {"X": X, "has_intercept": bool(fit_intercept)}
+        names = default_names(X.shape[1]) if names is None else names
+        self._step = Step(linear_problem, Terms(names, penalty, constraints, solver, presolve))
+        lowered = self._step.lowered(y=self.y, weights=self.weights, tau=self.tau, **self._fixed)
+        lowered.prepare()
+        self.design, self.means, self.scales = lowered.source.columns[0].design[:3]
 
-    def _build(self, scale: float) -> None:
-        self._scale = scale
-        self.regularizer = Regularizer(scale / self.scales, *self._terms, n_free=self._n_free)
-        self._core = CheckLossStep(self.regularizer, *self._options)
+    @property
+    def lowered(self) -> Lowered:
+        """The statement of the last solve, as the solvers see it."""
+        return self._step.last
+
+    @property
+    def regularizer(self) -> Regularizer:
+        """The scaled variable, with the penalty and the constraints."""
+        return self.lowered.core.regularizer
 
     @property
     def engine(self) -> str:
         """What gave the last answer on the fast path: a cvxpy solver's name, or "compiled"."""
-        return self._core.engine
+        return self.lowered.core.engine
 
     @property
     def problem(self) -> cp.Problem:
         """The full-size problem on standardised data, with the last solve's parameters."""
-        return self._core.problem(self.design, *self._last)
+        return self._step.scaled_problem()
 
     def solve(
         self,
@@ -160,23 +139,11 @@ class RegressionStep:
         Regression
             The slopes `coef` and the `intercept`, in the units of the data.
         """
-        n_rows, n_free = len(self.y), self._n_free
+        n_rows = len(self.y)
         y = self.y if y is None else as_vector("y", y, n_rows)
         weights = self.weights if sample_weight is None else as_weights(sample_weight, n_rows)
-        tau = self.tau if tau is None else tau if np.ndim(tau) else check_level(tau)
-        location, scale = self._location_scale if y is self.y else location_scale(y, bool(n_free))
-        if not self.regularizer.is_plain:  # its terms are stated for the scale it was built with
-            if has_drifted(scale, self._scale):
-                self._build(scale)
-            scale = self._scale
-
-        scaling = LineScaling(location, scale, self.means, self.scales, n_free)
-        if linear is not None:
-            slopes = (linear[n_free:] - linear[:n_free].sum() * self.means) / self.scales
-            linear = np.concatenate([linear[:n_free], slopes])
-        self._last = ((y - location) / scale, tau, weights, linear)  # type: ignore[assignment]
-        self.regularizer.set_strength(alpha, scale)
-        x = None if start is None else scaling.encode(start)
-        if x is not None and not np.abs(x).max() < FAR_START:
-            x = None
-        return scaling.decode(self._core.solve(self.design, *self._last, start=x))
+        tau = self.tau if tau is None else np.asarray(tau) if np.ndim(tau) else check_level(tau)
+        data = {"y": y, "weights": weights, "tau": tau, **self._fixed}
+        data |= {} if linear is None else {"linear": np.asarray(linear, float)}
+        found = self._step.solve(alpha, None if start is None else start._asdict(), **data)
+        return Regression(found.get("coef", np.empty(0)), float(found.get("intercept", 0.0)))

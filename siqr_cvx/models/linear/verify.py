@@ -1,19 +1,20 @@
 """The problem of a linear fit."""
 
+from collections.abc import Callable
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
-from siqr_cvx.data.scaling import LineScaling, Regression, location_scale, standardize
+from siqr_cvx.data.dataset import Data
 from siqr_cvx.models.linear.algorithm import LinearModel
 from siqr_cvx.models.linear.other_loss import OtherLossModel
 from siqr_cvx.models.linear.other_loss_inference import judge_other_loss
 from siqr_cvx.models.panel.verify import state_panel
-from siqr_cvx.problem.regularizer import Regularizer
 from siqr_cvx.support.loss import weighted_quantile
-from siqr_cvx.support.matrices import scale_rows
 from siqr_cvx.support.types import Array, Estimator
 from siqr_cvx.verification.answer import Answer
-from siqr_cvx.verification.statement import Block, Statement, concave_step, strength_at
+from siqr_cvx.verification.statement import Statement, concave_step, strength_at
 from siqr_cvx.verification.verdict import Verdict
 
 BEST_INTERCEPT = "No intercept was given, so the best one for the given slopes is used."
@@ -53,33 +54,24 @@ def state_linear(fitted: Estimator, answer: Answer) -> Statement:
         What `verify` judges: the problem in arrays, with the answer as a point of it.
     """
     data, notes = fitted.data_, []
-    n_free, shares = int(data.has_intercept), data.weights / data.weights.sum()
     coef, intercept = answer.line(data.names, data.has_intercept)
-    if intercept is None and n_free:
+    if intercept is None and data.has_intercept:
         intercept = weighted_quantile(data.y - data.X @ coef, fitted.tau, data.weights)
         notes.append(BEST_INTERCEPT)
-    design, means, scales = standardize(data.X, data.weights, data.has_intercept, n_free)
-    location, scale = location_scale(data.y, data.has_intercept)
-    block = Block(scale_rows(design, shares), shares * (data.y - location) / scale, fitted.tau)
-    strength = strength_at(fitted, coef)
     penalty = fitted.model_.penalty if fitted.standardize else fitted.penalty
-    terms = (penalty, fitted.constraints, fitted.solver, fitted.presolve)
-    exact = LinearModel(data, fitted.tau, *terms).solve(strength)
-    scaling = LineScaling(location, scale, means, scales, n_free)
+    model = LinearModel(
+        data, fitted.tau, penalty, fitted.constraints, fitted.solver, fitted.presolve
+    )
+    given, strength = {"coef": coef, "intercept": intercept}, strength_at(fitted, coef)
+    statement = Statement.of(
+        "Linear quantile regression", model.step.lowered, given, label_line(data), strength
+    )
+    return replace(statement, notes=notes, optimum_of=concave_step(fitted))
 
-    def decode(x: Array) -> pd.Series:
-        coef, level = scaling.decode(x)
-        return pd.Series(np.append([level] * n_free, coef), ["Intercept"] * n_free + data.names)
 
-    return Statement(
-        "Linear quantile regression",
-        lambda: [block],
-        Regularizer(scale / scales, penalty, fitted.constraints, data.names, n_free),
-        strength,
-        scale,
-        scaling.encode(Regression(coef, intercept or 0.0)),
-        scaling.encode(Regression(exact.coef, exact.intercept)),
-        decode,
-        notes,
-        concave_step(fitted),
+def label_line(data: Data) -> Callable[[dict[str, Array]], pd.Series]:
+    """Return the function that labels the values of "intercept" and "coef" for a report."""
+    names = ["Intercept"] * data.has_intercept + data.names
+    return lambda found: pd.Series(
+        np.append(found.get("intercept", []), found.get("coef", [])), names
     )

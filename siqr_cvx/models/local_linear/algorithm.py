@@ -8,9 +8,12 @@ import pandas as pd
 
 from siqr_cvx.base.contract import Fit, Model
 from siqr_cvx.data.dataset import Data
-from siqr_cvx.models.local_linear.problems import local_problem
+from siqr_cvx.problem.lowering import Terms
+from siqr_cvx.problem.pair_loss import KernelWeights
 from siqr_cvx.problem.readable import ReadableProblem
+from siqr_cvx.problem.step import readable
 from siqr_cvx.problem.strength import Strength
+from siqr_cvx.smoothing import equations
 from siqr_cvx.smoothing.link import fit_link
 from siqr_cvx.smoothing.settings import Smoothing, count_anchors
 from siqr_cvx.support.types import Array
@@ -47,4 +50,6 @@ class LocalLinearModel(Model):
         return True
 
     def problem(self, fit: Fit) -> ReadableProblem:
-        return local_problem(fit.link.lines)
+        lines = fit.link.lines
+        data = equations.local_data(KernelWeights(lines.windows), lines.y, lines.tau)
+        return readable(equations.local_problem, Terms(), Strength(), **data)

@@ -1,20 +1,19 @@
 """Local linear quantile regression on one covariate."""
 
-from typing import Any, Self
+from typing import Any
 
+from siqr_cvx.base.alpha import Path
+from siqr_cvx.base.contract import Fit
 from siqr_cvx.base.estimator import QuantileRegressor
-from siqr_cvx.base.transaction import all_or_nothing
 from siqr_cvx.data.dataset import Data
 from siqr_cvx.data.new_rows import nan_where_incomplete
 from siqr_cvx.models.local_linear.algorithm import LocalLinearModel
 from siqr_cvx.models.local_linear.inference import LocalLinearSummarizer
 from siqr_cvx.models.local_linear.verify import state_local_linear
-from siqr_cvx.problem.strength import Strength
 from siqr_cvx.smoothing.bandwidth import choose_smoothing
 from siqr_cvx.smoothing.kernels import KernelLike
 from siqr_cvx.smoothing.settings import Smoothing
-from siqr_cvx.support.parallel import single_blas_thread
-from siqr_cvx.support.types import Array, ArrayLike, Table
+from siqr_cvx.support.types import Array, Table
 from siqr_cvx.support.wording import listing
 
 
@@ -72,24 +71,24 @@ class LocalLinearQuantileRegressor(QuantileRegressor):
         self.missing = missing
         self.functions = functions
 
-    @all_or_nothing
-    def fit(  # type: ignore[override]  # nothing is cross-validated, so there are no groups
-        self, X: Table, y: ArrayLike | None = None, sample_weight: ArrayLike | None = None
-    ) -> Self:
-        data = self._read(X, y, sample_weight).for_index()
+    def _prepare(self) -> Data:
+        data = self.data_.for_index()
         if len(data.names) != 1:
             raise ValueError(
                 f"LocalLinearQuantileRegressor takes one column; got {listing(data.names)}. "
                 "For several, use SingleIndexQuantileRegressor."
             )
         self._check_anchors(data, self.n_anchors)
-        with single_blas_thread():
-            model = self.bind(data)
-            self.link_ = model.solve(Strength()).link
-        self.model_, self.smoothing_ = model.sealed(self.data_), model.smoothing
+        return data
+
+    def _store(self, model: Any, fit: Fit, path: Path | None) -> None:
+        self.link_, self.model_, self.smoothing_ = (
+            fit.link,
+            model.sealed(self.data_),
+            model.smoothing,
+        )
         self.bandwidth_ = self.link_.lines.bandwidth
-        self.objective_ = self.loss_ = self.link_.lines.loss
-        return self
+        self.objective_ = self.loss_ = fit.loss
 
     def bind(self, data: Data) -> LocalLinearModel:
         rows = data.X[:, 0], data.y, data.weights

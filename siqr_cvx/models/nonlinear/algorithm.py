@@ -15,10 +15,13 @@ from siqr_cvx.data.dataset import Data
 from siqr_cvx.data.scaling import location_scale
 from siqr_cvx.exceptions import SolverError
 from siqr_cvx.inference.draws import on_all_rows
+from siqr_cvx.models.nonlinear import problems
 from siqr_cvx.models.nonlinear.axes import UNDETERMINED, Axes, entangled, find_axes
 from siqr_cvx.models.nonlinear.curve import Curve
-from siqr_cvx.models.nonlinear.problems import TrustRegionStep, tangent_problem
+from siqr_cvx.models.nonlinear.problems import TrustRegionStep
+from siqr_cvx.problem.lowering import Terms
 from siqr_cvx.problem.readable import ReadableProblem
+from siqr_cvx.problem.step import readable
 from siqr_cvx.problem.strength import Strength
 from siqr_cvx.support.loss import check_loss
 from siqr_cvx.support.sealing import sealed
@@ -192,4 +195,6 @@ class NonlinearModel(Model):
         return Descent(iterates, losses, False)
 
     def problem(self, fit: Fit) -> ReadableProblem:
-        return tangent_problem(self.data, self.tau, self.curve, fit.coef, self.constraints)
+        terms = Terms(self.curve.names, constraints=self.constraints)
+        tangent = problems.tangent_at(self.data, self.tau, self.curve, fit.coef)
+        return readable(problems.tangent_problem, terms, fit.strength, **tangent)

@@ -2,15 +2,16 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
+from siqr_cvx.base.alpha import Path
+from siqr_cvx.base.contract import Fit
 from siqr_cvx.base.estimator import QuantileRegressor
 from siqr_cvx.base.likelihood import LaplaceLikelihood
-from siqr_cvx.base.transaction import all_or_nothing
 from siqr_cvx.data.arrays import as_vector
 from siqr_cvx.data.dataset import Data
 from siqr_cvx.models.nonlinear.algorithm import AT_START, NonlinearModel
@@ -20,10 +21,8 @@ from siqr_cvx.models.nonlinear.history import LossHistory
 from siqr_cvx.models.nonlinear.inference import NonlinearSummarizer
 from siqr_cvx.models.nonlinear.plot import plot_nonlinear
 from siqr_cvx.models.nonlinear.verify import state_nonlinear
-from siqr_cvx.problem.strength import Strength
 from siqr_cvx.support.checks import check_choice, check_count, check_positive
-from siqr_cvx.support.parallel import single_blas_thread
-from siqr_cvx.support.types import Array, ArrayLike, ConstraintsLike, Table
+from siqr_cvx.support.types import Array, ArrayLike, ConstraintsLike
 from siqr_cvx.support.warning import warn
 from siqr_cvx.support.wording import listing
 
@@ -119,10 +118,7 @@ class NonlinearQuantileRegressor(LaplaceLikelihood, QuantileRegressor):
         self.missing = missing
         self.functions = functions
 
-    @all_or_nothing
-    def fit(  # type: ignore[override]  # nothing is cross-validated, so there are no groups
-        self, X: Table, y: ArrayLike | None = None, sample_weight: ArrayLike | None = None
-    ) -> Self:
+    def _check_arguments(self) -> None:
         if isinstance(self.function, str):
             check_choice("function", self.function, CURVES, "a function of (X, params)")
         elif not callable(self.function):
@@ -131,17 +127,17 @@ class NonlinearQuantileRegressor(LaplaceLikelihood, QuantileRegressor):
             raise ValueError(f"jacobian must be a function of (X, params); got {self.jacobian!r}.")
         check_count("max_iter", self.max_iter)
         check_positive("tol", self.tol, allow_zero=True)
-        data = self._read(X, y, sample_weight)
-        with single_blas_thread():
-            model = self.bind(data)
-            fit, names = model.solve(Strength()), model.curve.names
+
+    def _check_model(self, model: Any) -> None:
+        """Only the fit shows whether the data determine the parameters."""
+
+    def _store(self, model: Any, fit: Fit, path: Path | None) -> None:
         assert fit.run is not None
-        self.model_, self.coef_, self.names_ = model.sealed(data), fit.coef, names
+        self.model_, self.coef_, self.names_ = model.sealed(self.data_), fit.coef, model.curve.names
         self.converged_ = fit.run.outcome == "converged"
-        self.n_iter_ = fit.run.n_iter + self.converged_  # the last one finds nothing to gain
-        self.history_ = LossHistory.of(
-            [each.loss for each in fit.run.history], fit.run.table(names)
-        )
+        self.n_iter_ = fit.run.n_iter + self.converged_
+        losses = [each.loss for each in fit.run.history]
+        self.history_ = LossHistory.of(losses, fit.run.table(self.names_))
         self.loss_ = self.objective_ = fit.loss
         if not self.converged_:
             message = f"The loss was still falling after max_iter={self.max_iter} iterations."
@@ -152,7 +148,6 @@ class NonlinearQuantileRegressor(LaplaceLikelihood, QuantileRegressor):
                 "undo each other. Try another init, remove or constrain a parameter, or subtract a "
                 "column's large offset."
             )
-        return self
 
     def _n_params(self) -> float:
         return len(self.coef_)

@@ -1,6 +1,7 @@
 """The linear step of a nonlinear fit, in a trust region (Madsen, 1975; Fletcher, 1987)."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
@@ -11,19 +12,14 @@ from siqr_cvx.data.dataset import Data
 from siqr_cvx.data.scaling import has_drifted
 from siqr_cvx.exceptions import InfeasibleError
 from siqr_cvx.models.nonlinear.curve import Curve
-from siqr_cvx.problem.minimize import CheckLossStep
-from siqr_cvx.problem.readable import (
-    ReadableProblem,
-    rho,
-    shown,
-    weighted_mean,
-    with_terms,
-)
+from siqr_cvx.problem.atoms import check_loss
+from siqr_cvx.problem.lowering import Lowered, Terms
 from siqr_cvx.problem.regularizer import Regularizer
 from siqr_cvx.problem.solver import solve
+from siqr_cvx.problem.step import Given, Step
 from siqr_cvx.solvers.warm import box, certified_walk
 from siqr_cvx.support.checks import check_level
-from siqr_cvx.support.coefficients import Coefficients
+from siqr_cvx.support.coefficients import Coefficients, default_names
 from siqr_cvx.support.ledger import COMPILED, record
 from siqr_cvx.support.types import Array, ConstraintsLike
 
@@ -32,19 +28,22 @@ TRUSTED = 0.1  # of a typical residual: how far each parameter may shift the fit
 
 
 def tangent_problem(
-    data: Data, tau: float, curve: Curve, params: Array, constraints: Any
-) -> ReadableProblem:
+    residuals: Given, jacobian: Given, params: Given, radius: Given, weights: Given, tau: Given
+) -> cp.Problem:
     """State the linear problem that touches the nonlinear one at `params`, in a trust region."""
+    move = cp.Variable(params.size, "coef") - params
+    loss = check_loss(residuals - jacobian @ move, tau, weights)
+    return cp.Problem(cp.Minimize(loss), [move <= radius, -move <= radius])
+
+
+def tangent_at(data: Data, tau: float, curve: Curve, params: Array) -> dict[str, Any]:
+    """Return the arguments of `tangent_problem` at parameters that may be a solution."""
     values = curve.finite(data.X, params, "Those parameters cannot be a solution.")
-    jacobian, shares = curve.derivatives(data.X, params, values), data.weights / data.weights.sum()
-    shift, pulls = TRUSTED * shares @ np.abs(data.y - values), shares @ np.abs(jacobian)
-    radius = np.divide(shift, pulls, out=np.abs(params) + 1.0, where=pulls > 0)
-    coef = cp.Variable(len(params), "coef")
-    residuals = data.y - values - jacobian @ (coef - params)
-    losses = rho(residuals, tau, "y - fitted - jacobian @ (coef - fitted_coef)")
-    region = shown(cp.abs(coef - params) <= radius, "abs(coef - fitted_coef) <= radius")
-    loss = weighted_mean(losses, data.weights)
-    return with_terms(loss, coef, curve.names, constraints=constraints, own=[region])
+    residuals, jacobian = data.y - values, curve.derivatives(data.X, params, values)
+    shift, slopes = TRUSTED * data.weights @ np.abs(residuals), data.weights @ np.abs(jacobian)
+    radius = np.divide(shift, slopes, out=np.abs(params) + 1.0, where=slopes > 0)
+    rows = {"residuals": residuals, "jacobian": jacobian, "weights": data.weights, "tau": tau}
+    return rows | {"params": params, "radius": radius}
 
 
 class TrustRegionStep:
@@ -78,16 +77,18 @@ class TrustRegionStep:
         solver: str | None = None,
         presolve: bool = True,
     ) -> None:
-        self.tau, self._names = check_level(tau), names
-        self._constraints, self._options = as_constraints(constraints), (solver, presolve)
-        self._core: CheckLossStep | None = None
+        self.tau, self._constraints = check_level(tau), as_constraints(constraints)
+        self._terms = Terms(names, None, None, solver, presolve, "trust-region step")
+        self._regularizer: Regularizer | None = None  # the constraints alone
+        self._last: tuple[dict[str, Any], Array, float] | None = None
 
     @property
     def problem(self) -> cp.Problem:
         """The full-size problem of the last solve, in scaled moves."""
-        if self._core is None:
+        if self._last is None:
             raise ValueError("The step has no problem until its first solve.")
-        return self._core.problem(*self._last)
+        self._lowered().prepare(self._last[1])
+        return self._step.scaled_problem()
 
     def solve(
         self,
@@ -119,18 +120,28 @@ class TrustRegionStep:
         -------
         array
         """
-        core = self._load(params, units, radius)
+        regularizer, zero = self._load(params, units), np.zeros(len(units))
         weights = np.ones(len(residuals)) if weights is None else weights
-        shares, units = weights / weights.sum(), core.regularizer.units
-        design = jacobian * units
-        scale = float(shares @ np.abs(design).max(axis=1)) or 1.0
-        self._last = design / scale, residuals / scale, self.tau, shares
-        if core.presolve and self._options[0] is None:  # a named solver makes every solve
-            found = certified_walk(*self._last, np.zeros(len(units)), walls=box(self._box.value))
-            if found is not None and self._violation(found.x) <= 0:
-                record(core.name, COMPILED, found.gap)
-                return found.x * units
-        return core.solve(*self._last) * units
+        weights, design = weights / weights.sum(), jacobian * units
+        scale = float(weights @ np.abs(design).max(axis=1)) or 1.0
+        # The variable is the move, which keeps its digits however small it is beside `params`.
+        data = {"residuals": residuals, "jacobian": jacobian, "weights": weights, "tau": self.tau}
+        self._last = data | {"params": zero, "radius": radius * units}, units, scale
+        if self._terms.presolve and self._terms.solver is None:
+            rows = design / scale, residuals / scale, self.tau, weights
+            found = certified_walk(*rows, zero, walls=box(zero + radius))
+            if found is not None:
+                move = found.x * units
+                if regularizer.largest_violation(move / regularizer.units) <= 0:
+                    record(self._terms.name, COMPILED, found.gap)
+                    return move
+        return self._lowered().solve(units=units)
+
+    def _lowered(self) -> Lowered:
+        assert self._last is not None
+        lowered = self._step.lowered(**self._last[0])
+        lowered.response_scale = self._last[2]
+        return lowered
 
     def project(self, params: Array, units: Array) -> Array:
         """Return the parameters nearest to `params`, in `units`, that meet the constraints.
@@ -148,39 +159,32 @@ class TrustRegionStep:
         """
         if not self._constraints:
             return params
-        core = self._load(params, units, 1.0)
-        if self._violation(np.zeros(len(units))) <= 0:
+        regularizer, move = self._load(params, units), np.zeros(len(units))
+        if regularizer.largest_violation(move) <= 0:
             return params
-        move = core.regularizer.variable
-        distance = cp.norm1(move) if core.regularizer.has_integers else cp.norm2(move)
-        problem = cp.Problem(cp.Minimize(distance), core.regularizer.constraints[:-2])
+        x = regularizer.variable
+        distance = cp.norm1(x) if regularizer.has_integers else cp.norm2(x)
+        problem = cp.Problem(cp.Minimize(distance), regularizer.constraints)
         try:
-            solve(problem, core.solver, "projection onto the constraints")
+            solve(problem, self._terms.solver, "projection onto the constraints")
         except InfeasibleError:
-            raise core.regularizer.infeasible() from None
-        return params + move.value * core.regularizer.units
+            raise regularizer.infeasible() from None
+        return params + x.value * regularizer.units
 
-    def _load(self, params: Array, units: Array, radius: float) -> CheckLossStep:
-        """Set the region's centre and size. The problem is built again if the units drift."""
-        core = self._core
-        if core is None or any(map(has_drifted, units, core.regularizer.units)):
-            self._centre = cp.Parameter(len(units), "centre", value=params / units)
-            self._box = cp.Parameter(len(units), "radius", nonneg=True)
+    def _load(self, params: Array, units: Array) -> Regularizer:
+        """Return the constraints on a move from `params`. They are stated anew if the units drift."""
+        if self._regularizer is None or any(map(has_drifted, units, self._regularizer.units)):
+            self._centre = cp.Parameter(len(units), "centre", value=params)
             shifted = [_Shifted(function, self._centre) for function in self._constraints]
             # Errors quote a built-in's own text, but must spell out what a plain function states.
             stated = [f if isinstance(f.function, Constraint) else f.__call__ for f in shifted]
-            regularizer = Regularizer(units, None, stated, self._names)
-            move = regularizer.variable
-            regularizer.constraints += [move <= self._box, -move <= self._box]
-            core = self._core = CheckLossStep(regularizer, *self._options, "trust-region step")
-        self._centre.value = params / core.regularizer.units
-        self._box.value = radius * units / core.regularizer.units
-        return core
-
-    def _violation(self, x: Array) -> float:
-        """Return the largest violation of the user's constraints."""
-        assert self._core is not None
-        return max((size for _, size in self._core.regularizer.violations_at(x)), default=0.0)
+            self._regularizer = Regularizer(units, None, stated, self._terms.names)
+            names = self._terms.names or default_names(len(units))
+            self._step = Step(
+                tangent_problem, replace(self._terms, names=names, constraints=stated)
+            )
+        self._centre.save_value(params)
+        return self._regularizer
 
 
 class _Shifted(Constraint):
@@ -190,7 +194,9 @@ class _Shifted(Constraint):
         self.function, self.centre = function, centre
 
     def __call__(self, b: Coefficients) -> Any:
-        return self.function(Coefficients(b.scaled + self.centre, b.units, b.names))
+        return self.function(
+            Coefficients(b.scaled + cp.multiply(1 / b.units, self.centre), b.units, b.names)
+        )
 
     def __repr__(self) -> str:
         return repr(self.function)

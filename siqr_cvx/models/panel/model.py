@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import cached_property
-from typing import ClassVar
+from functools import cached_property, partial
+from typing import Any, ClassVar
 
 import cvxpy as cp
 import numpy as np
@@ -15,17 +15,12 @@ from siqr_cvx.base.contract import Fit, Model, count_distinct
 from siqr_cvx.data.dataset import Data
 from siqr_cvx.data.groups import Units
 from siqr_cvx.data.scaling import location_scale, standardize
-from siqr_cvx.problem.minimize import CheckLossStep
+from siqr_cvx.models.panel import problems
+from siqr_cvx.problem.lowering import Lowered, Terms
 from siqr_cvx.problem.readable import (
     ReadableProblem,
-    line,
-    named,
-    rho,
-    shown,
-    weighted_mean,
-    with_terms,
 )
-from siqr_cvx.problem.regularizer import Regularizer
+from siqr_cvx.problem.step import Step, readable
 from siqr_cvx.problem.strength import Strength
 from siqr_cvx.solvers.panel import PanelRows
 from siqr_cvx.support.ledger import COMPILED, record
@@ -110,24 +105,34 @@ class PanelModel(Model):
     takes_units: ClassVar[bool] = True
 
     def problem(self, fit: Fit) -> ReadableProblem:
-        data, total = self.data, self.weights.sum()
-        fitted, coef, terms = line(data.X, has_intercept=True)
-        sizes, centred = [], []
-        for (name, levels), codes in zip(
-            self.units.levels.items(), self.units.codes.T, strict=True
-        ):
-            effects = cp.Variable(len(levels), f"effects[{name}]")
-            fitted, terms = fitted + effects[codes], [*terms, f"effects[{name}]"]
-            sizes.append(cp.norm1(effects))
-            shares = np.bincount(codes, self.weights, len(levels)) / total
-            centred.append(shown(shares @ effects == 0, f"mean(effects[{name}]) == 0"))
-        losses = rho(named("y", data.y) - fitted, self.tau, " - ".join(["y", *terms]))
-        loss = weighted_mean(losses, data.weights)
-        if self.shrinkage:
-            shrinkage = cp.Parameter(name="shrinkage", nonneg=True, value=self.shrinkage)
-            loss += shown(shrinkage * sum(sizes) / total, "shrinkage * sum(abs(effects)) / n")
-        own = [] if self.shrinkage else centred
-        return with_terms(loss, coef, data.names, self.penalty, self.constraints, fit.strength, own)
+        return readable(self._statement, self._terms, fit.strength, **self._given)
+
+    @cached_property
+    def lowered(self) -> Lowered:
+        """The statement, as the solvers see it."""
+        return Step(self._statement, self._terms).lowered(**self._given)
+
+    @property
+    def _statement(self) -> Callable[..., cp.Problem]:
+        return partial(
+            problems.panel_problem, units=self.units, shrinkage=self.shrinkage, copies=self._copies
+        )
+
+    @property
+    def _given(self) -> dict[str, Any]:
+        return {"X": self.data.X, "y": self.data.y, "weights": self.weights, "tau": self.tau}
+
+    @property
+    def _terms(self) -> Terms:
+        given = self.penalty, self.constraints, self.solver, self.presolve
+        return Terms(self.data.names or None, *given, STEP)
+
+    def values(self, fit: Fit) -> dict[str, Any]:
+        """Return a fit as the values of the statement's variables."""
+        effects = {
+            f"effects[{name}]": v for name, v in zip(self.units.levels, fit.state, strict=True)
+        }
+        return {"intercept": fit.intercept, "coef": fit.coef, **effects}
 
     @property
     def units(self) -> Units:
@@ -146,7 +151,7 @@ class PanelModel(Model):
 
     @cached_property
     def rows(self) -> PanelRows:
-        """The problem on standardised data. Its variable is (effects, any intercept, slopes)."""
+        """The rows for the compiled solver. Its variable is (effects, any intercept, slopes)."""
         layout, (location, scale) = self.dummies, location_scale(self.data.y)
         codes, X, unit = layout.absorbed, self.standardized_columns[0], self.weights.mean()
         target, weights = (self.data.y - location) / scale, self.weights / unit
@@ -164,27 +169,16 @@ class PanelModel(Model):
         others = sparse.hstack([effects, sparse.csr_array(X)], "csr") if effects.shape[1] else X
         return PanelRows(codes, others, target, weights, tau)
 
-    def regularizer(self) -> Regularizer:
-        """Return the penalty and the constraints, on the slopes in the variable of `rows`."""
-        n_free = len(self.dummies.places) + bool(self.shrinkage)
-        terms = self.penalty, self.constraints, self.data.names
-        return Regularizer(self.typical_coef, *terms, n_free=n_free)
-
-    @cached_property
-    def step(self) -> CheckLossStep:
-        """The cvxpy problem that defines the solution."""
-        return CheckLossStep(self.regularizer(), self.solver, self.presolve, STEP)
-
     def solve(self, strength: Strength, start: Fit | None = None, is_final: bool = True) -> Fit:
         rows, is_plain = self.rows, self.constraints is None and not strength.alpha
         found = rows.minimize() if is_plain and self.presolve and self.solver is None else None
         if found is not None:
             record(STEP, COMPILED, found[1])
             return self.decode(found[0], strength)
-        # The step takes the mean over all its rows, those of the shrinkage among them.
-        scale = location_scale(self.data.y)[1] * rows.weights.sum() / len(self.data.y)
-        self.step.regularizer.set_strength(strength, scale)
-        x = self.step.solve(rows.design, rows.target, rows.tau, rows.weights)
+        values = self.lowered.layout.split(self.lowered.solve(strength))
+        effects = [values[f"effects[{name}]"] for name in self.units.levels]
+        coef, intercept = values.get("coef", np.empty(0)), float(values["intercept"])
+        x = self.encode(Fit(coef, np.nan, np.nan, intercept=intercept, state=effects))
         return self.decode(rows.with_best_effects(x), strength)
 
     def encode(self, fit: Fit) -> Array:
@@ -221,11 +215,14 @@ class PanelModel(Model):
         df = 1 + (count_distinct(coef) if coef.any() else 0)  # the effects cost all alphas the same
         return Fit(coef, loss, df, strength, float(intercept), state=effects)
 
-    @cached_property
+    @property
+    def _copies(self) -> Array:
+        return np.ones(sum(self.dummies.sizes)) if self.copies is None else self.copies
+
+    @property
     def _costs(self) -> Array:
         """The price of each level's absolute effect, beside the summed loss."""
-        copies = np.ones(sum(self.dummies.sizes)) if self.copies is None else self.copies
-        return self.shrinkage * copies
+        return self.shrinkage * self._copies
 
     def shrinkage_value(self, fit: Fit) -> float:
         """Return the term of the objective that shrinks the effects."""

@@ -10,7 +10,7 @@ import pandas as pd
 
 from siqr_cvx.data.arrays import as_matrix, as_vector
 from siqr_cvx.exceptions import InfeasibleError, UnboundedError
-from siqr_cvx.problem.loss import total_check_loss
+from siqr_cvx.problem.atoms import check_loss
 from siqr_cvx.problem.regularizer import Regularizer
 from siqr_cvx.problem.solver import solve
 from siqr_cvx.support.checks import check_taus, is_number
@@ -19,8 +19,7 @@ from siqr_cvx.support.loss import null_loss
 from siqr_cvx.support.matrices import dense
 from siqr_cvx.support.types import Array, ConstraintsLike, Table
 
-# From the portfolio's return in each period: its risk, and the constraints that define that.
-Risk = Callable[[cp.Expression], tuple[cp.Expression, list[cp.Constraint]]]
+Risk = Callable[[cp.Expression], cp.Expression]  # of the portfolio's return in each period
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,10 +91,9 @@ def least_shortfall_portfolio(
         raise ValueError(f"level_weights must be above 0; got {weights.tolist()}.")
     costs = weights / weights.sum() / taus
 
-    def shortfall(earned: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
-        parts = [total_check_loss(earned - cp.Variable(), tau) for tau in taus]
-        total = sum(cost * loss for cost, (loss, _) in zip(costs, parts, strict=True))
-        return total - cp.sum(earned), [split for _, split in parts]
+    def shortfall(earned: cp.Expression) -> cp.Expression:
+        losses = cp.hstack([check_loss(earned - cp.Variable(), tau) for tau in taus])
+        return earned.size * (costs @ losses - cp.mean(earned))
 
     shares, earned = _least(shortfall, returns, target, constraints, solver)
     risk = costs @ [null_loss(earned, tau) for tau in taus] - earned.mean()
@@ -128,9 +126,9 @@ def least_variance_portfolio(
     [0.03, 0.42, -0.08, 0.63]
     """
 
-    def variance(earned: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
+    def variance(earned: cp.Expression) -> cp.Expression:
         centre = cp.Variable()  # its best value is the mean
-        return cp.sum_squares(earned - centre), []
+        return cp.sum_squares(earned - centre)
 
     shares, earned = _least(variance, returns, target, constraints, solver)
     return Portfolio(shares, float(earned.mean()), float(earned.std(ddof=1)))
@@ -150,8 +148,8 @@ def _least(
     terms = Regularizer(np.ones(len(names)), None, constraints, names)
     shares, means = terms.variable, matrix.mean(axis=0)
 
-    cost, definitions = risk(matrix / scale @ shares)
-    conditions = [cp.sum(shares) == 1, *terms.constraints, *definitions]
+    cost = risk(matrix / scale @ shares)
+    conditions = [cp.sum(shares) == 1, *terms.constraints]
     if target is not None:
         conditions.append(means / scale @ shares == target / scale)
     try:

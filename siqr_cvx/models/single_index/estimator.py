@@ -2,14 +2,15 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from sklearn.base import TransformerMixin
 
+from siqr_cvx.base.alpha import Path
 from siqr_cvx.base.contract import Fit
 from siqr_cvx.base.estimator import QuantileRegressor
-from siqr_cvx.base.transaction import all_or_nothing
+from siqr_cvx.base.folds import Folds
 from siqr_cvx.base.tuning import Alpha, Splitter
 from siqr_cvx.constraints import as_constraints, only_counts
 from siqr_cvx.data.dataset import Data
@@ -33,7 +34,6 @@ from siqr_cvx.smoothing.link import Link
 from siqr_cvx.smoothing.settings import Smoothing
 from siqr_cvx.smoothing.shape import as_shapes
 from siqr_cvx.support.checks import check_choice, check_count, check_positive
-from siqr_cvx.support.parallel import single_blas_thread
 from siqr_cvx.support.types import Array, ArrayLike, ConstraintsLike, PenaltyLike, Seed, Table
 from siqr_cvx.support.warning import warn
 
@@ -183,32 +183,30 @@ class SingleIndexQuantileRegressor(TransformerMixin, QuantileRegressor):
         self.missing = missing
         self.functions = functions
 
-    @all_or_nothing
-    def fit(
-        self,
-        X: Table,
-        y: ArrayLike | None = None,
-        sample_weight: ArrayLike | None = None,
-        groups: ArrayLike | None = None,
-    ) -> Self:
-        self._check_alpha()
+    def _check_arguments(self) -> None:
+        super()._check_arguments()
         check_bandwidth(self.bandwidth)
         check_choice("normalize", self.normalize, MEANINGS)
         check_choice("pooled_weights", self.pooled_weights, POOLED_WEIGHTS)
         check_count("max_iter", self.max_iter, 0)
         check_positive("tol", self.tol, allow_zero=True)
-        data = self._read(X, y, sample_weight, groups).for_index()
+
+    def _prepare(self) -> Data:
+        data = self.data_.for_index()
         warn_of_wide_sum(self.penalty, data, self.normalize)
         self._check_anchors(data, self.n_anchors, bool(as_shapes(self.link)))
-        with single_blas_thread():
-            self._require_identified(data.why_unidentified())
-            model = self.bind(data)
-            fit, path = self._tune(model, self._folds(X, groups))
-            fit = model.with_sign_convention(fit)
-            self._warn_of_empty_terms(model, fit)
+        self._require_identified(data.why_unidentified())  # before the search for a start
+        return data
+
+    def _check_model(self, model: Any) -> None:
+        """The rows were checked already."""
+
+    def _estimate(self, model: Any, folds: Folds) -> tuple[Fit, Path | None]:
+        fit, path = self._tune(model, folds)  # a warm start is in the model
+        fit = model.with_sign_convention(fit)
+        self._warn_of_empty_terms(model, fit)
         self.smoothing_, self.bandwidth_ = model.smoothing, fit.link.lines.bandwidth
-        self._store(model, fit, path)
-        return self
+        return fit, path
 
     def bind(self, data: Data) -> SingleIndexModel:
         rule = Normalization.on(self.normalize, data.X, data.weights)

@@ -1,7 +1,11 @@
-"""The pooled step: Zu and Yu (2021), equation 9; with a penalty, Alkenani and Yu (2013), 8."""
+"""The pooled step, whose statement is `smoothing.equations.pooled_problem`.
+
+It is Zu and Yu's (2021) equation 9; with a penalty, Alkenani and Yu's (2013) equation 8.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -9,23 +13,21 @@ import numpy as np
 from siqr_cvx.constraints import as_constraints
 from siqr_cvx.data import scaling
 from siqr_cvx.data.arrays import as_matrix, as_vector
-from siqr_cvx.data.scaling import has_drifted, location_scale
+from siqr_cvx.data.scaling import location_scale
+from siqr_cvx.problem.atoms import check_loss
 from siqr_cvx.problem.index_terms import IndexTerms, ReportedView
-from siqr_cvx.problem.loss import total_check_loss
-from siqr_cvx.problem.minimize import CheckLossStep, check_full_size
+from siqr_cvx.problem.lowering import Lowered, Terms
+from siqr_cvx.problem.minimize import check_full_size
 from siqr_cvx.problem.normalization import Normalization
+from siqr_cvx.problem.pair_loss import PAIRS, KernelWeights
 from siqr_cvx.problem.readable import (
     ReadableProblem,
-    check_size,
-    rho,
-    shown,
-    with_terms,
 )
 from siqr_cvx.problem.regularizer import Regularizer
+from siqr_cvx.problem.step import Given, Step, readable
 from siqr_cvx.problem.strength import Strength
-from siqr_cvx.smoothing.anchors import all_pairs
+from siqr_cvx.smoothing import equations
 from siqr_cvx.smoothing.local import Lines
-from siqr_cvx.solvers.pairs import PairRows
 from siqr_cvx.solvers.windows import Windows
 from siqr_cvx.support.checks import check_choice
 from siqr_cvx.support.coefficients import default_names
@@ -81,67 +83,39 @@ class PooledStep:
     ) -> None:
         X, names = as_matrix(X, names)
         self.pooled_weights = check_choice("pooled_weights", pooled_weights, POOLED_WEIGHTS)
-        standardized, _, self.scales = scaling.standardize(X)
-        self._X = np.ascontiguousarray(standardized)
+        centred, _, self.scales = scaling.standardize(X)
+        self._X = np.ascontiguousarray(centred * self.scales)  # only differences of rows matter
         constraints = as_constraints(constraints)
         if (constant := np.flatnonzero(~self._X.any(axis=0))).size:
             # A constant column could take up the whole unit norm and explain nothing.
             constraints.append(lambda b: b[constant] == 0)
         names = default_names(len(self.scales)) if names is None else names
         rule, scales = Normalization.on(normalize, X), self.scales if standardize else None
-        self.terms = IndexTerms(penalty, constraints, names, rule, scales)
-        self._options = (solver, presolve, "pooled step")
-        self._last: PairRows | None = None
-        self._build(self.terms.index_scale(self.scales))
+        self.terms = terms = IndexTerms(penalty, constraints, names, rule, scales)
 
-    def _build(self, index_scale: float) -> None:
-        self._index_scale, terms, units = index_scale, self.terms, index_scale / self.scales
+        units = terms.index_scale(self.scales) / self.scales
         self._view = ReportedView(terms.reported, [units])
-        constraints = terms.constraints(self._view)
-        self.regularizer = Regularizer(units, terms.penalty, constraints, terms.names)
-        self._plane = None if self.regularizer.is_plain else self.regularizer.add_plane()
-        self._core = CheckLossStep(self.regularizer, *self._options)
-        self._compiled: dict[tuple[int, int], tuple[cp.Problem, list[cp.Parameter]]] = {}
+        given = terms.penalty, terms.constraints(self._view), solver, presolve, "pooled step"
+        self._terms = Terms(terms.names, *given)
+        self._has_plane = self._terms.minimizer(units, n_planes=1)[0].regularizer.has_terms
+        self._terms.minimizer(units, n_planes=self._has_plane)
+        self._step = Step(equations.pooled_problem, self._terms)
+        self._tangent = Step(tangent_problem, self._terms)
 
-    def _state(self, n_rows: int, n_anchors: int) -> tuple[cp.Problem, list[cp.Parameter]]:
-        """State equation 9 through the index, which keeps the problem sparse."""
-        b = self.regularizer.variable
-        X, points = (
-            cp.Parameter((n_rows, b.size), "X"),
-            cp.Parameter((n_anchors, b.size), "anchor_points"),
-        )
-        gaps, slopes, taus = (
-            cp.Parameter(n_rows * n_anchors, name) for name in ("gaps", "slopes", "tau")
-        )
-        index, anchors = cp.Variable(n_rows, "index"), cp.Variable(n_anchors, "anchors")
-        j, i = np.divmod(np.arange(n_rows * n_anchors), n_rows)
-        # gaps = w_ij (y_i - a_j) and slopes = w_ij b_j
-        loss, split = total_check_loss(
-            gaps - cp.multiply(slopes, shown(index[i] - anchors[j], "(index[i] - anchors[j])")),
-            taus,
-        )
-        constraints = [split, index == X @ b, anchors == points @ b, *self.regularizer.constraints]
-        problem = cp.Problem(cp.Minimize(loss + self.regularizer.cost), constraints)
-        return problem, [X, points, gaps, slopes, taus]
+    @property
+    def regularizer(self) -> Regularizer:
+        """The scaled variable, with the penalty, the constraints and the tangent plane."""
+        return self._terms.regularizer
 
     @property
     def problem(self) -> cp.Problem:
         """The full-size problem on standardised data, with the last solve's parameters."""
-        pairs = self._last
-        shape = (len(self._X),) * 2 if pairs is None else (len(pairs.y), len(pairs.values))
-        check_full_size(shape[0] * shape[1], "pairs of a row and an anchor")
-        if shape not in self._compiled:
-            self._compiled[shape] = self._state(*shape)
-        problem, parameters = self._compiled[shape]
-        if pairs is not None:
-            j, i = np.divmod(np.arange(shape[0] * shape[1]), shape[0])
-            weights = len(i) * pairs.masses[j] * pairs.windows.weight(i, j)
-            gaps, slopes = weights * (pairs.y[i] - pairs.values[j]), weights * pairs.slopes[j]
-            values = (pairs.X, pairs.points, gaps, slopes, pairs.taus[j])
-            for parameter, value in zip(parameters, values, strict=True):
-                parameter.value = value
-            self.regularizer.load(len(i))
-        return problem
+        if (last := self._step.last) is not None:
+            return self._step.scaled_problem(last.source.weights.shape[1] * len(self._X))
+        n_rows, n_columns = self._X.shape
+        check_full_size(n_rows**2, PAIRS)
+        core = self._terms.minimizer(self.regularizer.units, n_planes=self._has_plane)[0]
+        return core.problem(np.zeros((n_rows**2, n_columns)), np.zeros(n_rows**2), 0.5)
 
     def solve(
         self, lines: Lines | Sequence[Lines], around: ArrayLike, alpha: float | Strength = 0.0
@@ -163,18 +137,21 @@ class PooledStep:
         array
             In the units of the data.
         """
-        around = as_vector("around", around, len(self.scales))
-        pairs, y_scale, units = self._prepare(lines, around)
-        self._aim(around, units, alpha, y_scale)
-        self._last = pairs
-        if self.regularizer.is_plain and not pairs.slopes.any():
+        around = self._checked(around)
+        lowered, stretch = self.lowered(lines, around), self.terms.stretch(around)
+        if not self._has_plane and not any(each.slopes.any() for each in _as_list(lines)):
             return around.copy()  # flat lines say nothing about the index
-        if self._core.presolve:
-            return units * self._core.solve_rows(pairs, around / units)
-        check_full_size(len(pairs.y) * len(pairs.values), "pairs of a row and an anchor")
-        ids = np.arange(len(pairs.y) * len(pairs.values))
-        taus = pairs.taus[ids // len(pairs.y)]
-        return units * self._core.solve_whole(lambda: self.problem, *pairs.gather(ids), taus)
+        return stretch * lowered.solve(alpha, around / stretch, self.units(around))
+
+    def lowered(self, lines: Lines | Sequence[Lines], around: Array) -> Lowered:
+        """Return the statement for these `lines`, in the multiple of b that the penalty sees."""
+        stretch = self.terms.stretch(around)
+        self._view.aim([around / stretch])
+        return self._step.lowered(**self._data(lines, around, stretch))
+
+    def units(self, around: Array) -> Array:
+        """Return the typical size of each coefficient near `around`, as the penalty sees it."""
+        return np.linalg.norm(around * self.scales) / self.terms.stretch(around) / self.scales
 
     def readable(
         self, lines: Lines | Sequence[Lines], around: ArrayLike, alpha: float | Strength = 0.0
@@ -191,36 +168,10 @@ class PooledStep:
         cvxpy.Problem
             A fresh one. Its variable "coef" holds b.
         """
-        around = as_vector("around", around, len(self.scales))
-        pairs, y_scale, units = self._prepare(lines, around)
-        check_size(len(pairs))
-        i, j = all_pairs(pairs.windows.first, pairs.windows.stop)
-
-        coef = cp.Variable(len(units), "coef")
-        index, anchors = (
-            cp.Variable(len(pairs.y), "index"),
-            cp.Variable(len(pairs.values), "anchors"),
-        )
-        stretch = units[0] * self.scales[0]  # of the scaled index
-        gaps, slopes = y_scale * (pairs.y[i] - pairs.values[j]), y_scale * pairs.slopes[j] / stretch
-        residuals = gaps - cp.multiply(slopes, index[i] - anchors[j])
-        taus = pairs.taus[0] if np.ptp(pairs.taus) == 0 else pairs.taus[j]
-        losses = rho(residuals, taus, "y[i] - a[j] - b[j] * (index[i] - anchors[j])")
-        loss = shown(
-            (pairs.masses[j] * pairs.windows.weight(i, j)) @ losses, f"sum_ij w[i, j] * {losses}"
-        )
-        own = [
-            shown(index == (pairs.X * self.scales) @ coef, "index == centred_X @ coef"),
-            shown(
-                anchors == (pairs.points * self.scales) @ coef, "anchors == anchor_points @ coef"
-            ),
-        ]
-        if self._plane is not None:
-            normal, rule = self.normal(around), self.terms.working
-            text = "fitted_coef @ coef == 1" if rule.is_unit else "normal @ coef == 1"
-            own.append(shown(normal @ coef == 1, text))
+        around = self._checked(around)
         strength = alpha if isinstance(alpha, Strength) else Strength(float(alpha))
-        return with_terms(loss, coef, self.terms.names, *self.terms.around(around), strength, own)
+        terms = Terms(self.terms.names, *self.terms.around(around))
+        return readable(self._step.state, terms, strength, **self._data(lines, around, 1.0))
 
     def normal(self, around: Array) -> Array:
         """Return the n of the tangent plane ``n @ b == 1`` through `around`.
@@ -286,31 +237,14 @@ class PooledStep:
         -------
         array
         """
-        y_scale, units = location_scale(residuals, centre=False)[1], self._units(around)
-        self._aim(around, units, alpha, y_scale)
-        design, target = rows * (units / y_scale), (residuals + rows @ around) / y_scale
-        x = self._core.guess(design, target, tau, weights, around / units)
-        x = np.where(np.abs(x) < 1e-8, 0.0, x)
-        return units * x if x.any() else around
-
-    def _aim(self, around: Array, units: Array, alpha: float | Strength, y_scale: float) -> None:
-        if self._plane is not None:
-            normal = self.normal(around) * units
-            self._plane.value = np.append(1.0, normal) / np.linalg.norm(normal)
-            self._view.aim([around / self.terms.stretch(around)])
-        self.regularizer.set_strength(alpha, y_scale)
-
-    def _units(self, around: Array) -> Array:
-        """Return the factors from the scaled variable to the user's coefficients."""
-        if not around.any():
-            raise ValueError("around must not be all zeros: it gives the direction of the index.")
-        index_scale = float(np.linalg.norm(around * self.scales))
-        if self.regularizer.is_plain:
-            return index_scale / self.scales
         stretch = self.terms.stretch(around)
-        if has_drifted(index_scale / stretch, self._index_scale):  # terms are stated for one scale
-            self._build(index_scale / stretch)
-        return self.regularizer.units * stretch
+        self._view.aim([around / stretch])
+        data = {"rows": stretch * rows, "target": residuals + rows @ around, "weights": weights}
+        data |= {"tau": float(tau), "normal": self._plane(around, stretch)}
+        start, units = {"coef": around / stretch}, self.units(around)
+        coef = self._tangent.solve(alpha, start, units, is_rough=True, **data)["coef"]
+        coef = np.where(np.abs(coef) < 1e-8 * units, 0.0, coef)
+        return stretch * coef if coef.any() else around
 
     def loss(self, lines: Lines | Sequence[Lines], around: ArrayLike, coef: ArrayLike) -> float:
         """Return the step's weighted mean check loss at `coef`, without the penalty.
@@ -326,8 +260,10 @@ class PooledStep:
         -------
         float
         """
-        pairs, y_scale, units = self._prepare(lines, as_vector("around", around, len(self.scales)))
-        return y_scale * pairs.sample(as_vector("coef", coef, len(units)) / units, 64).loss
+        around = self._checked(around)
+        lowered = self.lowered(lines, around)
+        lowered.prepare(self.units(around))
+        return lowered.loss(as_vector("coef", coef, len(around)) / self.terms.stretch(around))
 
     def gain(
         self, lines: Lines | Sequence[Lines], coef: Array, alpha: float | Strength = 0.0
@@ -347,38 +283,57 @@ class PooledStep:
         """
         strength = alpha if isinstance(alpha, Strength) else Strength(float(alpha))
         best, now, variances = self.solve(lines, coef, strength), coef, self.scales**2
-        if self.regularizer.is_plain:  # the step may stretch the index, which changes nothing
+        if not self._has_plane:  # the step may stretch the index, which changes nothing
             now = coef * (best * variances @ coef) / (coef * variances @ coef)
         old, new = (
             self.loss(lines, coef, b) + self.penalty_value(b, strength, coef) for b in (now, best)
         )
-        y = (lines if isinstance(lines, Lines) else lines[0]).y
-        return (old - new) / max(abs(new), 1e-4 * location_scale(y)[1])
+        return (old - new) / max(abs(new), 1e-4 * location_scale(_as_list(lines)[0].y)[1])
 
-    def _prepare(
-        self, lines: Lines | Sequence[Lines], around: Array
-    ) -> tuple[PairRows, float, Array]:
-        """Return the scaled pairs, the scale of y, and the units of the scaled coefficients."""
-        units = self._units(around)
-        sets = [lines] if isinstance(lines, Lines) else list(lines)
-        first = sets[0]
-        if any(not np.array_equal(other.y, first.y) for other in sets[1:]):
+    def _checked(self, around: ArrayLike) -> Array:
+        vector = as_vector("around", around, len(self.scales))
+        if not vector.any():
+            raise ValueError("around must not be all zeros: it gives the direction of the index.")
+        return vector
+
+    def _plane(self, around: Array, stretch: float) -> Array | None:
+        return stretch * self.normal(around) if self._has_plane else None
+
+    def _data(
+        self, lines: Lines | Sequence[Lines], around: Array, stretch: float
+    ) -> dict[str, Any]:
+        """Return the arguments of equation 9, for coefficients that are divided by `stretch`."""
+        first, *others = sets = _as_list(lines)
+        if any(not np.array_equal(other.y, first.y) for other in others):
             raise ValueError("Lines that are pooled must come from the same index and response.")
-        X, (location, y_scale) = self._X.take(first.order, axis=0), location_scale(first.y)
-        windows, masses = zip(*map(self._weights, sets), strict=True)
-        join = np.concatenate
+        windows, factors = zip(*map(self._weights, sets), strict=True)
+        join, n_rows = np.concatenate, len(self._X)
         centres, widths = join([w.centres for w in windows]), join([w.widths for w in windows])
-        pairs = PairRows(
-            X,
-            (first.y - location) / y_scale,
-            replace(first.windows, centres=centres, widths=widths),
-            join([anchor_points(X, each, around * self.scales) for each in sets]),
-            (join([each.values for each in sets]) - location) / y_scale,
-            join([each.slopes for each in sets]) * (units[0] * self.scales[0] / y_scale),
-            join(masses) / len(sets),
-            join([np.full(len(each.values), each.tau) for each in sets]),
+        together, y = replace(first.windows, centres=centres, widths=widths), np.zeros(n_rows)
+        y[first.order] = first.y
+        taus = join([np.full(len(each.values), each.tau) for each in sets])
+        return {
+            "X": self._X,
+            "y": y,
+            "a": join([each.values for each in sets]),
+            "b": stretch * join([each.slopes for each in sets]),
+            "points": join([self._anchor_points(each, around) for each in sets]),
+            "weights": KernelWeights(together, join(factors) / len(sets), first.order, n_rows),
+            "tau": taus[None, :] if others else float(first.tau),
+            "normal": self._plane(around, stretch),
+        }
+
+    def _anchor_points(self, lines: Lines, around: Array) -> Array:
+        """Return each anchor's x_j: its row, or the mean of its rows moved to its own index."""
+        X = self._X.take(lines.order, axis=0)
+        if lines.is_rowwise:
+            return X
+        masses = np.where(lines.masses > 0, lines.masses, 1.0)  # one between ties may have no row
+        offsets = lines.anchors - lines.shares @ lines.windows.index / masses
+        direction = around * self.scales**2  # the shortest move, in standard units
+        return lines.shares @ X / masses[:, None] + np.outer(
+            offsets, direction / (direction @ around)
         )
-        return pairs, y_scale, units
 
     def _weights(self, lines: Lines) -> tuple[Windows, Array]:
         """Return the windows, and a factor for each, such that all weights sum to one."""
@@ -390,14 +345,14 @@ class PooledStep:
         return windows, masses / (masses @ windows.totals())
 
 
-def anchor_points(X: Array, lines: Lines, direction: Array) -> Array:
-    """Return each anchor's x_j: its row, or the mean of its rows moved to the anchor's own index.
+def _as_list(lines: Lines | Sequence[Lines]) -> list[Lines]:
+    return [lines] if isinstance(lines, Lines) else list(lines)
 
-    `X` is sorted like the lines, and ``X @ direction`` is their index up to a constant.
-    """
-    if lines.is_rowwise:
-        return X
-    masses = np.where(lines.masses > 0, lines.masses, 1.0)  # an anchor between ties may have no row
-    means = lines.shares @ X / masses[:, None]
-    offsets = lines.anchors - lines.shares @ lines.windows.index / masses
-    return means + np.outer(offsets, direction / (direction @ direction))
+
+def tangent_problem(
+    rows: Given, target: Given, weights: Given, tau: Given, normal: Given | None
+) -> cp.Problem:
+    """State a Gauss-Newton step for the index. `rows` are the fit's derivatives in it."""
+    coef = cp.Variable(rows.shape[1], "coef")
+    on_plane = [] if normal is None else [normal @ coef == 1]
+    return cp.Problem(cp.Minimize(check_loss(target - rows @ coef, tau, weights)), on_plane)

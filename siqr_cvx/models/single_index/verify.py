@@ -1,8 +1,7 @@
 """The problem of a single-index fit: the pooled step, given the local lines on the answer's index."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,15 +9,13 @@ import pandas as pd
 
 from siqr_cvx.constraints import as_constraints
 from siqr_cvx.data.dataset import evenly_spaced
-from siqr_cvx.data.scaling import location_scale, standardize
+from siqr_cvx.data.scaling import location_scale
 from siqr_cvx.models.single_index.algorithm import SingleIndexModel
-from siqr_cvx.models.single_index.problems import anchor_points
-from siqr_cvx.problem.regularizer import Regularizer
 from siqr_cvx.smoothing.local import Lines
 from siqr_cvx.support.loss import weighted_quantile
 from siqr_cvx.support.types import Array, ArrayLike, Estimator
 from siqr_cvx.verification.answer import Answer, AnswerError, as_direction, as_numbers
-from siqr_cvx.verification.lines import pairs, state_lines
+from siqr_cvx.verification.lines import state_lines
 from siqr_cvx.verification.statement import Block, Statement, strength_at
 
 CONFIRMED_PAIRS = 300_000  # local lines are confirmed at evenly spread anchors, up to this size
@@ -68,22 +65,24 @@ def state_single_index(
         coef, origin, local = -coef, -origin, model.lines(-origin)
         notes.append("The sign of the index is reversed, to suit the link's shape or the penalty.")
 
-    X, _, scales = standardize(model.data.X)
-    units, scale = np.linalg.norm(origin * scales) / scales, location_scale(local.y)[1]
-    penalty, constraints = model.pooled_step.terms.around(origin)
-    regularizer = Regularizer(units, penalty, constraints, data.names)
-    strength = strength_at(fitted, origin)
-    rows = partial(_rows, X, local, origin * scales, scale, fitted.pooled_weights)
-    if regularizer.is_plain:  # a fixed point is one only up to scale
-        coef = coef * _best_multiple(rows, coef / units)
-    else:
-        normal = model.pooled_step.normal(origin)
-        if coef @ normal <= 0:
+    step = model.pooled_step
+    if step.regularizer.has_terms:
+        if (along := coef @ step.normal(origin)) <= 0:
             raise AnswerError("coef and around point in opposite directions. Reverse one of them.")
-        coef, normal = coef / (coef @ normal), normal * units
-        length = np.linalg.norm(normal)
-        regularizer.constraints.append(normal / length @ regularizer.variable == 1 / length)
+        coef = coef / along
 
+    def label(found: dict[str, Array]) -> pd.Series:
+        return pd.Series(rule(b) if rule.can_rescale(b := found["coef"]) else b, data.names)
+
+    title = "Pooled step" if is_step else "Single-index quantile regression"
+    lowered, values = step.lowered(local, origin), {"coef": coef / step.terms.stretch(origin)}
+    exact = {
+        "coef": step.solve(local, origin, strength_at(fitted, origin)) / step.terms.stretch(origin)
+    }
+    arguments = label, strength_at(fitted, origin), step.units(origin), exact
+    statement = Statement.of(title, lowered, values, *arguments)
+    if not step.regularizer.has_terms:  # a fixed point is one only up to scale
+        statement.given = statement.given * _best_multiple(statement.rows, statement.given)
     if not is_step:
         notes.append(
             f"The mean check loss of the fit on this index is {local.loss:.6g}, with bandwidth "
@@ -92,17 +91,10 @@ def state_single_index(
         )
         if _is_flat(local) and fitted.loss_ < local.loss * (1 - 1e-3):
             objection = "The link on this index is flat, so that the index explains nothing."
-    return Statement(
-        "Pooled step" if is_step else "Single-index quantile regression",
-        rows,
-        regularizer,
-        strength,
-        scale,
-        coef / units,
-        model.pooled_step.solve(local, origin, strength) / units,
-        lambda x: pd.Series(rule(x * units) if rule.can_rescale(x * units) else x, data.names),
-        notes,
-        None if is_step else "the pooled step, given the local lines on its own index",
+    return replace(
+        statement,
+        notes=notes,
+        optimum_of=None if is_step else "the pooled step, given the local lines on its own index",
         premises=lambda: [_local_step(local)] if lines is None and fitted.link is None else [],
         objection=objection,
     )
@@ -119,28 +111,14 @@ def _should_reverse(fitted: Any, model: SingleIndexModel, coef: Array, lines: Li
     return reverse < lines.loss + model.penalty_value(coef, strength)
 
 
-def _rows(
-    X: Array, lines: Lines, direction: Array, scale: float, pooled_weights: str
-) -> Iterator[Block]:
-    """Write out Zu and Yu's (2021) equation 9, pair by pair, for standardised columns."""
-    X, windows, masses = X[lines.order], lines.windows, lines.masses
-    points, slopes = anchor_points(X, lines, direction), lines.slopes * np.linalg.norm(direction)
-    if pooled_weights == "slope":
-        windows = replace(windows, widths=windows.widths / np.maximum(np.abs(lines.slopes), 1e-100))
-    totals = sum(np.bincount(j, kernel, len(masses)) for _, j, kernel in pairs(windows))
-    shares = masses / (masses @ totals if pooled_weights == "slope" else masses.sum() * totals)
-    for i, j, kernel in pairs(windows):
-        weights = shares[j] * kernel / scale
-        design = (X[i] - points[j]) * (weights * slopes[j])[:, None]
-        yield Block(design, weights * (lines.y[i] - lines.values[j]), lines.tau)
-
-
-def _best_multiple(rows: Callable[[], Iterator[Block]], x: Array) -> float:
+def _best_multiple(rows: Callable[[], Iterable[Block]], x: Array) -> float:
     """Return the t that minimises the loss of t * x: a weighted quantile of the rows' own t."""
     ratios, pulls, level = [], [], 0.0
     for design, target, tau in rows():
         along = design @ x
-        target, along = target[along != 0], along[along != 0]
+        target, tau, along = (
+            np.broadcast_to(v, along.shape)[along != 0] for v in (target, tau, along)
+        )
         ratios.append(target / along)
         pulls.append(np.abs(along))
         level += float(pulls[-1] @ np.where(along > 0, tau, 1 - tau))

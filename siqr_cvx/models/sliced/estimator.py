@@ -1,15 +1,16 @@
 """Sliced inverse quantile regression."""
 
 from dataclasses import replace
-from typing import Any, Self, Unpack
+from typing import Any, Unpack
 
 import numpy as np
 from sklearn.base import TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
+from siqr_cvx.base.alpha import Path
 from siqr_cvx.base.contract import Fit
 from siqr_cvx.base.estimator import QuantileRegressor
-from siqr_cvx.base.transaction import all_or_nothing
+from siqr_cvx.base.folds import Folds
 from siqr_cvx.base.tuning import Alpha, Splitter
 from siqr_cvx.constraints import as_constraints, only_counts
 from siqr_cvx.data.dataset import Data
@@ -25,7 +26,6 @@ from siqr_cvx.smoothing.bandwidth import check_bandwidth, smoothing_of_index
 from siqr_cvx.smoothing.inverse_regression import count_directions, rising
 from siqr_cvx.smoothing.kernels import KernelLike
 from siqr_cvx.support.checks import check_choice, check_count, check_positive
-from siqr_cvx.support.parallel import single_blas_thread
 from siqr_cvx.support.types import (
     Array,
     ArrayLike,
@@ -167,50 +167,48 @@ class SlicedInverseQuantileRegressor(TransformerMixin, QuantileRegressor):
         self.missing = missing
         self.functions = functions
 
-    @all_or_nothing
-    def fit(
-        self,
-        X: Table,
-        y: ArrayLike | None = None,
-        sample_weight: ArrayLike | None = None,
-        groups: ArrayLike | None = None,
-    ) -> Self:
-        self._check_alpha()
+    def _check_arguments(self) -> None:
+        super()._check_arguments()
         check_bandwidth(self.bandwidth)
         check_choice("normalize", self.normalize, MEANINGS)
         check_count("max_iter", self.max_iter, 0)
         check_positive("tol", self.tol, allow_zero=True)
-        data = self._read(X, y, sample_weight, groups).for_index()
-        with single_blas_thread():
-            model = self.bind(data)
-            self._check_slices(model)
-            if model.n_directions == 1:
-                self._check_anchors(data, "auto")
-            elif self.kernel != "gaussian":
-                raise ValueError(
-                    f"kernel={self.kernel!r} is for the link on one direction; the surface on "
-                    f"{model.n_directions} has Gaussian windows. Use n_directions=1, or leave it out."
-                )
-            fit, path = self._tune(model, self._folds(X, groups))
-            fit = model.with_sign_convention(fit)
-            if model.n_directions == 1:
-                model.smoothing = smoothing_of_index(
-                    self.bandwidth, self.kernel, data, self.tau, fit.coef, model.search.working
-                )
-            self._store(model, model.with_link(fit), path)
-            self.directions_ = directions_of(fit) + 0.0
-            for direction, share in zip(self.directions_.T, model.sir[1], strict=False):
-                # Least squares on the slices would have (1 - share) / share; a median has more.
-                noise = (np.pi / 2 - share) / max(share, 1e-12)
-                warn_of_unstable_scale(
-                    model.normalization, direction, data, self.tau, self.loss_, noise
-                )
-            self._warn_of_empty_constraints(model)
+
+    def _prepare(self) -> Data:
+        return self.data_.for_index()
+
+    def _check_model(self, model: Any) -> None:
+        self._check_slices(model)
+        if model.n_directions == 1:
+            self._check_anchors(model.data, "auto")
+        elif self.kernel != "gaussian":
+            raise ValueError(
+                f"kernel={self.kernel!r} is for the link on one direction; the surface on "
+                f"{model.n_directions} has Gaussian windows. Use n_directions=1, or leave it out."
+            )
+
+    def _estimate(self, model: Any, folds: Folds) -> tuple[Fit, Path | None]:
+        fit, path = self._tune(model, folds)
+        fit, self.slice_loss_ = model.with_sign_convention(fit), fit.loss
+        if model.n_directions == 1:
+            rows = model.data, self.tau, fit.coef, model.search.working
+            model.smoothing = smoothing_of_index(self.bandwidth, self.kernel, *rows)
+        return model.with_link(fit), path
+
+    def _store(self, model: Any, fit: Fit, path: Path | None) -> None:
+        super()._store(model, fit, path)
+        self.directions_ = directions_of(fit) + 0.0
+        for direction, share in zip(self.directions_.T, model.sir[1], strict=False):
+            # Least squares on the slices would have (1 - share) / share; a median has more.
+            noise = (np.pi / 2 - share) / max(share, 1e-12)
+            warn_of_unstable_scale(
+                model.normalization, direction, model.data, self.tau, self.loss_, noise
+            )
+        self._warn_of_empty_constraints(model)
         self.coef_, self.smoothing_ = self.directions_[:, 0].copy(), model.smoothing
         self.bandwidth_ = self.link_.lines.bandwidth if model.n_directions == 1 else None
         self.n_slices_, self.n_directions_ = len(model.slices.shares), model.n_directions
-        self.eigenvalues_, self.slice_loss_ = model.sir[1], fit.loss
-        return self
+        self.eigenvalues_ = model.sir[1]
 
     def bind(self, data: Data) -> SlicedModel:
         shared = ("penalty", "constraints", "solver", "presolve", "n_slices", "max_iter", "tol")

@@ -9,18 +9,18 @@ import numpy as np
 from siqr_cvx.constraints import as_constraints
 from siqr_cvx.data.scaling import has_drifted
 from siqr_cvx.exceptions import TooLargeError
+from siqr_cvx.problem.atoms import check_loss
 from siqr_cvx.problem.index_terms import IndexTerms, ReportedView
-from siqr_cvx.problem.loss import total_check_loss
 from siqr_cvx.problem.minimize import CheckLossStep
 from siqr_cvx.problem.normalization import MEANINGS, Normalization
 from siqr_cvx.problem.readable import (
     ReadableProblem,
-    rho,
+    named,
     shown,
-    weighted_mean,
     with_terms,
 )
 from siqr_cvx.problem.regularizer import Regularizer
+from siqr_cvx.problem.step import Given, as_named
 from siqr_cvx.problem.strength import Strength
 from siqr_cvx.smoothing.slices import Slices
 from siqr_cvx.support.checks import check_choice, check_count, check_level
@@ -31,6 +31,11 @@ from siqr_cvx.support.types import Array, ArrayLike, ConstraintsLike, PenaltyLik
 FLOOR, CEILING = 0.1, 100.0  # on a direction's length along `around`, where its scale is free
 MAX_DENSE = 60  # unknowns; beyond it, the sparse statement is faster than the active-set loop
 MAX_ENTRIES = 100_000_000  # of the design matrix
+
+
+def sliced_loss(means: Given, images: Given, C: Given, weights: Given, tau: Given) -> cp.Expression:
+    """Equation 11: fit the slices' means, columns by slices, by the `images` S @ B and loadings C."""
+    return check_loss(means - images @ C, tau, weights)
 
 
 class SlicedInverseStep:
@@ -140,18 +145,16 @@ class SlicedInverseStep:
         """State equation 11 through S @ B, which keeps the problem sparse."""
         means, root = self.slices.means, self.slices.root
         B = cp.vstack([b.scaled for b in self.regularizer.blocks]).T
-        C, images = (
-            cp.Parameter(self._loadings.shape, "loadings"),
-            cp.Variable(self.shape, "images"),
-        )
+        C = cp.Parameter(self._loadings.shape, "loadings")
+        images = cp.Variable(self.shape, "images")
         if len(root) < self.shape[0]:  # fewer rows than columns
             indices = cp.Variable((len(root), self.shape[1]), "indices")
             links = [indices == root @ B, images == root.T @ indices]
         else:
             links = [images == self.slices.correlation @ B]
-        weights = means.size * self.weights.reshape(means.shape)
-        loss, split = total_check_loss(cp.multiply(weights, means - (images @ C).T), self.tau)
-        constraints = [split, *links, *self.regularizer.constraints]
+        weights = self.weights.reshape(means.shape).T
+        loss = means.size * sliced_loss(means.T, images, C, weights, self.tau)
+        constraints = [*links, *self.regularizer.constraints]
         return cp.Problem(cp.Minimize(loss + self.regularizer.cost), constraints), C
 
     @property
@@ -208,8 +211,7 @@ class SlicedInverseStep:
         start = self._place(
             around / units, not self.is_cone(around) if tangent is None else tangent
         )
-        design = np.kron(self._loadings.T, slices.correlation)
-        design = np.pad(design, [(0, 0), (n_free, 0)]) if n_free else design
+        design = self.design(self._loadings, n_free)
         if self._core.presolve and len(start) <= MAX_DENSE:
             x = self._core.solve(design, target, self.tau, self.weights, start=start)
         else:
@@ -218,6 +220,11 @@ class SlicedInverseStep:
                 lambda: self.problem, design, self.weights * target, self.tau
             )
         return units * x[n_free:].reshape(self.shape, order="F")
+
+    def design(self, loadings: Array, n_free: int = 0) -> Array:
+        """Return the matrix that takes `n_free` idle entries and the standardised B to S @ B @ C."""
+        design = np.kron(loadings.T, self.slices.correlation)
+        return np.pad(design, [(0, 0), (n_free, 0)]) if n_free else design
 
     def readable(
         self,
@@ -244,11 +251,11 @@ class SlicedInverseStep:
         slices, (n_columns, count) = self.slices, self.shape
         coef = cp.Variable(n_columns if count == 1 else (count, n_columns), "coef")
         B = cp.reshape(coef, (count, n_columns), order="C").T
-        fitted = (slices.correlation * slices.scales) @ B @ loadings
-        losses = rho(
-            cp.vec(slices.means - fitted.T, order="C"), self.tau, "slice_means - S @ coef @ C"
-        )
-        loss, own = weighted_mean(losses, self.weights), self._own_constraints(B, around)
+        images = shown((slices.correlation * slices.scales) @ B, "S @ coef")
+        means, C = named("slice_means", slices.means.T), named("C", loadings)
+        weights = named("weights", self.weights.reshape(slices.means.shape).T)
+        loss = sliced_loss(means, images, C, weights, as_named("tau", self.tau))
+        own = self._own_constraints(B, around)
         if not self._is_plain:
             normals = self._normals(around) if tangent else around * slices.scales[:, None] ** 2
             lengths = cp.sum(cp.multiply(normals / np.sum(normals * around, axis=0), B), axis=0)

@@ -63,7 +63,7 @@ def _state(model: SlicedModel, given: Array, strength: Strength, is_constrained:
         size = np.linalg.norm(slices.standardized(given)) / np.sqrt(count)
         regularizer = Regularizer(size / slices.scales, n_blocks=count)
     units = regularizer.units[:, None]
-    design = np.kron(loadings.T, slices.correlation * (units[:, 0] * slices.scales))
+    design = step.design(loadings) * np.tile(units[:, 0] * slices.scales, count)
     target = slices.means.ravel()
     if regularizer.is_plain:  # only the span is identified: take its best basis
         basis = np.kron(np.eye(count), given / units)

@@ -3,16 +3,16 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Real
-from typing import Any, Self, Unpack
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
 from siqr_cvx.base.alpha import Path
+from siqr_cvx.base.contract import Fit
 from siqr_cvx.base.estimator import QuantileRegressor
 from siqr_cvx.base.folds import Folds
-from siqr_cvx.base.transaction import all_or_nothing
 from siqr_cvx.base.tuning import Alpha, Splitter
 from siqr_cvx.data.dataset import Data
 from siqr_cvx.data.new_rows import nan_where_incomplete
@@ -30,7 +30,6 @@ from siqr_cvx.models.transformed.transformation import ParametricLink, bind, mak
 from siqr_cvx.models.transformed.verify import state_transformed
 from siqr_cvx.plotting.band import PlotOptions
 from siqr_cvx.support.checks import check_choice
-from siqr_cvx.support.parallel import single_blas_thread
 from siqr_cvx.support.sealing import as_fitted
 from siqr_cvx.support.types import Array, ArrayLike, Axes, ConstraintsLike, PenaltyLike, Seed, Table
 from siqr_cvx.support.warning import warn
@@ -157,27 +156,29 @@ class TransformedQuantileRegressor(QuantileRegressor):
         self.missing = missing
         self.functions = functions
 
-    @all_or_nothing
-    def fit(
-        self,
-        X: Table,
-        y: ArrayLike | None = None,
-        sample_weight: ArrayLike | None = None,
-        groups: ArrayLike | None = None,
-    ) -> Self:
-        self._check_alpha()
+    def _check_arguments(self) -> None:
+        super()._check_arguments()
         check_choice("method", self.method, METHODS)
-        family = self._family()
-        grid = make_grid(family, {"lambda": self.lambdas, "delta": self.deltas})
-        data = self._read(X, y, sample_weight, groups)
-        self.transformation_ = bind(family, self.bounded, data)
-        with single_blas_thread():
-            model = self._model(data, grid)
-            search = model.search()
-            reason = search.linear.data.why_unidentified()
-            self._require_identified(reason)
-            estimate, path = self._estimate(search, self._folds(X, groups), reason is None)
-            self._store(model, model.as_fit(search, estimate), path)
+        self._grid()
+
+    def _grid(self) -> Array:
+        return make_grid(self._family(), {"lambda": self.lambdas, "delta": self.deltas})
+
+    def _prepare(self) -> Data:
+        self.transformation_ = bind(self._family(), self.bounded, self.data_)
+        return self.data_
+
+    def bind(self, data: Data) -> TransformedModel:
+        return self._model(data, self._grid())
+
+    def _check_model(self, model: Any) -> None:
+        """`_estimate` checks the linear model within it."""
+
+    def _estimate(self, model: Any, folds: Folds) -> tuple[Fit, Path | None]:
+        search, grid = model.search(), model.grid
+        reason = search.linear.data.why_unidentified()
+        self._require_identified(reason)
+        estimate, path = self._search(search, folds, reason is None)
         self.transformation_, self.converged_ = estimate.transformation, estimate.converged
         self.lambda_, self.delta_ = [*self.transformation_.params.tolist(), None][:2]
         self.profile_ = pd.DataFrame(grid, columns=PARAMETERS[: grid.shape[1]])
@@ -187,8 +188,11 @@ class TransformedQuantileRegressor(QuantileRegressor):
         if not estimate.converged:
             message = "The direct estimator ran out of iterations; its best iterate is returned."
             warn(message, ConvergenceWarning)
-        self._check_range(data.X @ self.coef_)
-        return self
+        return model.as_fit(search, estimate), path
+
+    def _store(self, model: Any, fit: Fit, path: Path | None) -> None:
+        super()._store(model, fit, path)
+        self._check_range(self.data_.X @ self.coef_)
 
     def _family(self) -> Any:
         for name in ("symmetric", "bounded")[: 2 - min(np.ndim(self.bounded), 1)]:
@@ -212,7 +216,7 @@ class TransformedQuantileRegressor(QuantileRegressor):
     def _model_of_old_pickle(self) -> TransformedModel:
         return self._model(self.data_, self.profile_.drop(columns="score").to_numpy())
 
-    def _estimate(
+    def _search(
         self, search: Search, folds: Folds, is_identified: bool
     ) -> tuple[Estimate, Path | None]:
         if self.penalty is None:

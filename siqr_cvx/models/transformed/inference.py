@@ -66,7 +66,7 @@ class TransformedSummarizer(Summarizer):
     def summary(self, se: str | None) -> Summary:
         model, options = self.model, dict(self.options)
         is_linear = not len(model.model_.free) and model.method != "direct"
-        is_refitted = se == "bootstrap" and hasattr(model, "fit_call_")
+        is_refitted = se == "bootstrap" and model.fit_call_ is not None
         if options.pop("conditional", False) or (is_linear and not is_refitted):
             return self._conditional(se, options)
         if linear_only := sorted(options.keys() - SummaryOptions.__annotations__):

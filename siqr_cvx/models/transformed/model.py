@@ -9,7 +9,6 @@ import pandas as pd
 from siqr_cvx.base.contract import Fit, Model
 from siqr_cvx.data.dataset import Data
 from siqr_cvx.models.linear.algorithm import LinearModel
-from siqr_cvx.models.linear.problems import linear_problem
 from siqr_cvx.models.transformed.algorithm import Estimate, Search
 from siqr_cvx.models.transformed.transformation import ParametricLink, Transformation
 from siqr_cvx.problem.readable import ReadableProblem
@@ -72,4 +71,4 @@ class TransformedModel(Model):
                 "'two_stage' and 'cusum' have one."
             )
         data = replace(self.data, y=fit.link.transformation.forward(self.data.y))
-        return linear_problem(data, self.tau, self.penalty, self.constraints, fit.strength)
+        return LinearModel(data, self.tau, self.penalty, self.constraints).problem(fit)

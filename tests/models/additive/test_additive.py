@@ -11,7 +11,8 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from siqr_cvx import AdditiveQuantileRegressor as Additive
 from siqr_cvx import LinearQuantileRegressor, datasets
 from siqr_cvx.exceptions import FitWarning, InfeasibleError, TooLargeError
-from siqr_cvx.models.additive import problems as additive
+from siqr_cvx.models.additive import mixed
+from siqr_cvx.models.additive import step as additive
 
 SHAPES = [None, "increasing", "decreasing", "convex", "concave", ["increasing", "convex"]]
 SHAPES += [["decreasing", "concave"], ["increasing", "concave"], ["decreasing", "convex"]]
@@ -56,7 +57,7 @@ def test_knots_are_also_found_from_the_dual_values_of_cvxpy(shape, monkeypatch):
     model = Additive(smooth=["wave", "line"], alpha=1e-3, shape=shape)
     expected = model.fit(X, y).objective_
     monkeypatch.setattr(additive, "MAX_COLUMNS", 0)
-    monkeypatch.setattr(additive, "EASY_FILL", 0)
+    monkeypatch.setattr(mixed, "EASY_FILL", 0)
     assert model.fit(X, y).objective_ == pytest.approx(expected, rel=1e-7)
 
 

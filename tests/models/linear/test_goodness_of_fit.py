@@ -16,7 +16,8 @@ from siqr_cvx import LinearQuantileRegressor as Linear
 from siqr_cvx import TransformedQuantileRegressor as Transformed
 from siqr_cvx import datasets
 from siqr_cvx.exceptions import FitWarning
-from siqr_cvx.inference import cusum, khmaladze, lack_of_fit, location_scale_shape, sample_shape
+from siqr_cvx.inference import cusum_process as cusum
+from siqr_cvx.inference import khmaladze, lack_of_fit, location_scale_shape, sample_shape
 from siqr_cvx.models.linear.location_shift import limit_draws, martingale
 
 OZONE, FAITHFUL = datasets.load_ozone(), datasets.load_faithful()

@@ -1,0 +1,109 @@
+"""All that the library uses of cvxpy beyond its documented interface."""
+
+from collections.abc import Callable, Mapping
+from functools import cache
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.affine.add_expr import AddExpression as Addition
+from cvxpy.atoms.affine.affine_atom import AffAtom as AffineAtom
+from cvxpy.atoms.affine.binary_operators import DivExpression as Division
+from cvxpy.atoms.affine.binary_operators import MulExpression as Product
+from cvxpy.atoms.affine.broadcast_to import broadcast_to
+from cvxpy.atoms.affine.hstack import Hstack as Stack
+from cvxpy.atoms.affine.index import index, special_index
+from cvxpy.atoms.affine.promote import Promote
+from cvxpy.atoms.affine.sum import Sum
+from cvxpy.atoms.affine.transpose import transpose
+from cvxpy.atoms.affine.unary_operators import NegExpression as Negation
+from cvxpy.atoms.atom import Atom
+from cvxpy.atoms.elementwise.elementwise import Elementwise
+from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
+from cvxpy.reductions.solution import Solution
+from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC, SOLVER_MAP_QP
+
+__all__ = [
+    "Addition",
+    "AffineAtom",
+    "Atom",
+    "Division",
+    "Elementwise",
+    "Negation",
+    "Product",
+    "Stack",
+    "Sum",
+]
+
+RESHAPING = (Promote, broadcast_to, cp.reshape)  # atoms that only repeat or rearrange entries
+SELECTING = (*RESHAPING, transpose, index, special_index)  # and those that may also drop some
+
+
+class Input(cp.Parameter):
+    """A parameter for the library's own data, which needs no checking or copying.
+
+    It holds an array, or anything that NumPy can turn into one when cvxpy asks for its value.
+    """
+
+    held: Any = None
+
+    @property
+    def value(self) -> Any:
+        return None if self.held is None else np.asarray(self.held)
+
+    @value.setter
+    def value(self, held: Any) -> None:
+        self.held = held
+
+
+def register(atom: type, write_out: Callable[[Any, list[Any]], tuple[Any, list[Any]]]) -> None:
+    """Tell cvxpy how to write an atom in its own: as an affine expression and constraints."""
+    CANON_METHODS[atom] = lambda item, arguments, **_: write_out(item, arguments)
+
+
+def cone_arrays(problem: cp.Problem, variable: cp.Variable) -> tuple[dict[str, Any], Any, int]:
+    """Return a problem's arrays for Clarabel, its interface, and the first column of a variable."""
+    data, chain, _ = problem.get_problem_data(cp.CLARABEL, ignore_dpp=not problem.is_dpp())
+    return data, chain.solver, data["param_prob"].var_id_to_col[variable.id]
+
+
+def store_solution(
+    problem: cp.Problem,
+    status: str,
+    values: Mapping[int, Any] | None = None,
+    duals: Mapping[int, Any] | None = None,
+) -> None:
+    """Leave a solution in a problem, as its own solve would. The mappings are by id."""
+    worst = np.inf if isinstance(problem.objective, cp.Minimize) else -np.inf
+    value = {cp.INFEASIBLE: worst, cp.UNBOUNDED: -worst}.get(status)
+    solution = Solution(status, value, dict(values or {}), dict(duals or {}), {})
+    problem.unpack(solution)
+    solution.opt_val = problem.value
+
+
+def interface(solver: Any, problem: cp.Problem) -> Any:
+    """Return what to give cvxpy as ``solver=``, for the solver that it knows by this name.
+
+    For a solver that takes bounds, such as HiGHS, cvxpy 1.9 works out the range of each atom. That
+    of ``A @ b`` comes out as NaN, and that of ``2 * (A @ b)`` then as zero. The solver gets a wrong
+    problem, and calls its answer optimal. An interface that takes no bounds is given none.
+    """
+    if not isinstance(solver, str):
+        return solver
+    conic, quadratic = (known.get(solver.upper()) for known in (SOLVER_MAP_CONIC, SOLVER_MAP_QP))
+    if not any(getattr(each, "BOUNDED_VARIABLES", False) for each in (conic, quadratic)):
+        return solver
+    is_quadratic = problem.objective.expr.has_quadratic_term() and problem.is_qp()
+    kind: Any = type(quadratic or conic) if is_quadratic else type(conic or quadratic)
+    return _without_bounds(kind)
+
+
+@cache
+def _without_bounds(kind: type[Any]) -> Any:
+    class WithoutBounds(kind):
+        BOUNDED_VARIABLES = False
+
+        def name(self) -> str:  # cvxpy refuses a name that it has already
+            return f"{super().name()}_WITHOUT_BOUNDS"
+
+    return WithoutBounds()
