@@ -16,6 +16,7 @@ from siqr_cvx.problem.cvxpy_api import Addition, Elementwise
 from siqr_cvx.support.types import Array
 
 HARMLESS = 100.0  # sizes within this factor of one are left to the solver
+UNEVEN = 1e6  # entries whose sizes are this far apart have no one size
 N_PROBES = 4
 FACTORS = 10.0 ** np.array([-30, -12, -4, -1, 1, 4, 12, 30])  # at which an atom's degree is tried
 
@@ -68,9 +69,8 @@ class Rescaling:
         if isinstance(item, cp.constraints.Inequality | cp.constraints.Equality):
             sizes = _sizes([item.expr], about_mean=True)
             scaled = cp.multiply(1 / sizes, rescaled(item.expr))
-            return scaled <= 0 if isinstance(
-                item, cp.constraints.Inequality
-            ) else scaled == 0, sizes
+            is_equality = isinstance(item, cp.constraints.Equality)
+            return scaled == 0 if is_equality else scaled <= 0, sizes
         if isinstance(item, cp.SOC | cp.PSD):
             size = largest(item.args)
             return item.copy([each / size for each in item.args]), size
@@ -99,11 +99,23 @@ def rescaled(item: cp.Expression) -> cp.Expression:
         return item.copy(arguments)
     moving = [each for each, scales in zip(item.args, law.arguments, strict=True) if scales]
     is_entrywise = isinstance(item, Elementwise) and all(a.shape == item.shape for a in item.args)
-    sizes = _sizes(moving) if is_entrywise and not law.data else np.array(largest(moving))
+    sizes = _sizes(moving) if is_entrywise and not law.data else _common_size(item, moving)
     pairs = zip(arguments, law.arguments, strict=True)
     arguments = [cp.multiply(1 / sizes, each) if scales else each for each, scales in pairs]
     atom = _with_data(item, arguments, 1 / sizes) if law.data else item.copy(arguments)
     return cp.multiply(sizes**law.degree, atom) + law.growth * np.log(sizes)
+
+
+def _common_size(atom: cp.Expression, arguments: list[cp.Expression]) -> Array:
+    """Return the largest entry's size; the typical one, where the others would vanish beside it.
+
+    That is so for a piecewise linear atom, which has a variable for each entry.
+    """
+    if atom.is_pwl():
+        sizes = np.sort(np.concatenate([np.ravel(_sizes([each], 0.0)) for each in arguments]))
+        if (sizes := sizes[sizes > 0]).size and sizes[-1] > UNEVEN * sizes[0]:
+            return np.array(sizes[(len(sizes) - 1) // 2])
+    return np.array(largest(arguments))
 
 
 class _Law(NamedTuple):
@@ -177,7 +189,7 @@ def largest(items: Sequence[cp.Expression]) -> float:
     return float(_sizes([cp.max(cp.abs(each)) for each in items]))
 
 
-def _sizes(items: Sequence[cp.Expression], about_mean: bool = False) -> Array:
+def _sizes(items: Sequence[cp.Expression], default: float = 1.0, about_mean: bool = False) -> Array:
     """Return how large each entry gets, or how far it moves, for variables of order one."""
     rng, values = np.random.default_rng(0), []
     variables = list({id(leaf): leaf for item in items for leaf in item.variables()}.values())
@@ -187,5 +199,5 @@ def _sizes(items: Sequence[cp.Expression], about_mean: bool = False) -> Array:
         with np.errstate(all="ignore"):
             values += [np.asarray(item.value, dtype=float) for item in items]
     found = np.ma.masked_invalid(values)
-    sizes = np.ma.filled(np.abs(found - found.mean(axis=0) * about_mean).max(axis=0), 1.0)
-    return np.where(sizes > 0, sizes, 1.0)
+    sizes = np.ma.filled(np.abs(found - found.mean(axis=0) * about_mean).max(axis=0), default)
+    return np.where(sizes > 0, sizes, default)

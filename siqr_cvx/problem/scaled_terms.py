@@ -38,7 +38,6 @@ from siqr_cvx.support.warning import warn
 # as its term ends at zero; otherwise the cap is raised and the step solved again.
 FIRST_CAP = 1e3
 MAX_COST = 1e12
-UNEVEN = 1e6  # with units this far apart, a linear program does better by the solver's own scaling
 # The built-in penalties whose terms are multiples of |b| to a power. A subclass is the user's own.
 POWERS = {Lasso: 1, AdaptiveLasso: 1, SCAD: 1, MCP: 1, Ridge: 2}
 
@@ -142,9 +141,7 @@ class ScaledTerms:
         """The penalty with alpha folded into parameters, which keeps problems DPP."""
         total = cp.Constant(0.0)
         for part in self._parts:
-            is_uneven = self.units.max() > UNEVEN * self.units.min()
-            is_ready = self._power(part.penalty) or (is_uneven and part.terms.is_pwl())
-            is_ready = is_ready and not self.is_lifted(part.terms)
+            is_ready = self._power(part.penalty) and not self.is_lifted(part.terms)
             rescaling = None if is_ready else self._rescaling
             total += part.weights @ (rescaling.expression(part.terms) if rescaling else part.terms)
         return total

@@ -171,6 +171,8 @@ def _solve_with(
         except cp.SolverError as error:
             status, gap = str(error), np.nan
         if status == cp.OPTIMAL:
+            if gap > MAX_GAP and name == "CLARABEL" and not is_raw:  # its scale may be at fault
+                return _solve_with([name], problem, step, attempts, is_raw=True)
             record(step, name, gap)
             return Solved(float(problem.solution.opt_val), name)
         failures[name] = status
@@ -226,10 +228,22 @@ def _solve_quietly(
             status = str(error)
         if status == cp.OPTIMAL:
             problem.unpack_results(result, chain, inverse)
-            return status, _duality_gap(solver, result, problem.is_mixed_integer())
+            gap = _duality_gap(solver, result, problem.is_mixed_integer())
+            return status, float(np.fmax(gap, _unpaid(problem)))
         if status in (cp.INFEASIBLE, cp.UNBOUNDED):
             break
     return status, np.nan
+
+
+def _unpaid(problem: cp.Problem) -> float:
+    """Return by how much the objective as stated lies above the solver's, relatively; NaN for noise.
+
+    The solver sees a variable in place of each atom. If its tolerance lets that fall short of the
+    atom, its own gap is small and yet the answer is wrong.
+    """
+    sign = 1 if isinstance(problem.objective, cp.Minimize) else -1
+    excess = sign * (problem.value - problem.solution.opt_val) / max(1.0, abs(problem.value))
+    return float(excess) if MAX_GAP < excess < np.inf else np.nan
 
 
 def _duality_gap(solver: str, result: Any, is_integer: bool) -> float:
