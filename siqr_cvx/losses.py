@@ -51,10 +51,6 @@ class Loss(Parameters):
             The response less the fit, in the units of y.
         tau
             The level, between 0 and 1.
-
-        Returns
-        -------
-        array
         """
         with np.errstate(all="ignore"):
             values = np.asarray(self(cp.Constant(residuals), tau).value, dtype=float)
@@ -71,10 +67,6 @@ class Loss(Parameters):
             The level, between 0 and 1.
         weights
             One per row, of any scale; equal by default.
-
-        Returns
-        -------
-        float
         """
         return float(np.average(self.values(residuals, tau), weights=weights))
 
@@ -87,10 +79,6 @@ class Loss(Parameters):
             The response.
         tau, weights
             As for `mean`.
-
-        Returns
-        -------
-        float
         """
         y = y - weighted_quantile(y, tau, weights)
         reach = float(np.abs(y).max()) or 1.0
@@ -115,10 +103,6 @@ class Loss(Parameters):
             In the units of y.
         tau
             The level, between 0 and 1.
-
-        Returns
-        -------
-        float
         """
         return float(self.values(np.array([-size, 0.0, size]), tau) @ [0.5, -1.0, 0.5])
 
@@ -131,10 +115,6 @@ class Loss(Parameters):
             That of a fit.
         tau
             The level, between 0 and 1.
-
-        Returns
-        -------
-        float
         """
         excess = mean_loss - self.of_best_constant(np.zeros(1), tau)
         if not excess > 0:
@@ -155,10 +135,6 @@ class SmoothLoss(Loss):
             The response less the fit, in the units of y.
         tau
             The level, between 0 and 1.
-
-        Returns
-        -------
-        slopes, curvatures : array
         """
         raise NotImplementedError(f"{type(self).__name__} must define derivatives(residuals, tau).")
 
@@ -169,10 +145,6 @@ class SmoothLoss(Loss):
         ----------
         width
             In the units of y.
-
-        Returns
-        -------
-        SmoothLoss
         """
         return self
 

@@ -155,10 +155,6 @@ class Reweighted(Penalty):
             The slopes that the weights depend on; see `source`.
         alpha
             The weight of the whole penalty.
-
-        Returns
-        -------
-        array
         """
         raise NotImplementedError(f"{type(self).__name__} must define weights(estimate, alpha).")
 
@@ -456,10 +452,6 @@ def as_penalty(penalty: PenaltyLike) -> Penalty:
     ----------
     penalty
         As an estimator takes it.
-
-    Returns
-    -------
-    Penalty
     """
     if isinstance(penalty, Penalty):
         return penalty

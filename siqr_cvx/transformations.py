@@ -65,10 +65,6 @@ class Family:
             Responses within the family's `domain`.
         *params
             Lambda, and then delta if the family has one.
-
-        Returns
-        -------
-        array
         """
         raise NotImplementedError(f"{type(self).__name__} needs a method forward(y, lam).")
 
@@ -81,10 +77,6 @@ class Family:
             Values on the transformed scale.
         *params
             Lambda, and then delta if the family has one.
-
-        Returns
-        -------
-        array
         """
         raise NotImplementedError(f"{type(self).__name__} needs a method inverse(eta, lam).")
 
@@ -97,10 +89,6 @@ class Family:
             Values on the transformed scale.
         *params
             Lambda, and then delta if the family has one.
-
-        Returns
-        -------
-        array
         """
         return np.ones(np.shape(eta), dtype=bool)
 
@@ -215,10 +203,6 @@ def as_family(family: str | Family, symmetric: bool = True, bounded: bool = Fals
     ----------
     family, symmetric, bounded
         As for `TransformedQuantileRegressor`.
-
-    Returns
-    -------
-    Family
     """
     if not isinstance(family, Family):
         named = {
@@ -227,7 +211,9 @@ def as_family(family: str | Family, symmetric: bool = True, bounded: bool = Fals
             "proposal_1": ProposalI(bounded, symmetric),
             "proposal_2": ProposalII(bounded),
         }
-        family = named[check_choice("family", family, named, "an instance of families.Family")]
+        family = named[
+            check_choice("family", family, named, "an instance of transformations.Family")
+        ]
     check_choice("The family's domain", family.domain, ("positive", "unit", "real"))
     if bounded and family.domain != "unit":
         raise ValueError(

@@ -4,6 +4,7 @@ import inspect
 from pathlib import Path
 
 import siqr_cvx
+from siqr_cvx._moved import MOVED
 
 
 def public_names(module):
@@ -16,7 +17,7 @@ def public_names(module):
 
 def pages(module):
     """Yield the name and the text of a module's page, and of those of the modules it exports."""
-    things = {name: getattr(module, name) for name in public_names(module)}
+    things = {name: getattr(module, name) for name in public_names(module) if name not in MOVED}
     listed = [f"   {name}" for name, thing in things.items() if not inspect.ismodule(thing)]
     name = module.__name__
     head = [name, "=" * len(name), "", f".. automodule:: {name}", ""]

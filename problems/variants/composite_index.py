@@ -1,58 +1,25 @@
-"""A model of your own
-===================
+"""An index model of your own
+==========================
 
 Composite single-index quantile regression: one index for five taus, each with its own link."""
 
-from dataclasses import dataclass
-from functools import cached_property
-
 import numpy as np
 
-from siqr_cvx import Fit, Link, Model, QuantileRegressor, steps
+from siqr_cvx import QuantileRegressor, steps
+
+TAUS = 0.1, 0.3, 0.5, 0.7, 0.9
 
 
-@dataclass(kw_only=True)
-class CompositeIndexModel(Model):
-    start: np.ndarray
-    smoothing: steps.Smoothing
-
-    @cached_property
-    def pooled(self):
-        terms = {"penalty": self.penalty, "constraints": self.constraints, "solver": self.solver}
-        return steps.PooledStep(self.data.X, names=self.data.names, **terms)
-
-    def lines(self, coef, taus=(0.1, 0.3, 0.5, 0.7, 0.9)):
-        index, y, weights = self.data.X @ coef, self.data.y, self.weights
-        h = self.smoothing.bandwidth(index, weights)
-        return [steps.LocalLinearStep(y, t, h, weights, n_anchors=40).solve(index) for t in taus]
-
-    def solve(self, strength, start=None, is_final=True):
-        def fit_links(coef, near):
-            coef = coef / np.linalg.norm(coef)
-            lines = self.lines(coef)
-            loss = np.mean([each.loss for each in lines])
-            return steps.State(coef, loss, loss + self.penalty_value(coef, strength), lines)
-
-        def fit_index(state):
-            return self.pooled.solve(state.fitted, around=state.coef, alpha=strength)
-
-        def gain(state):
-            return self.pooled.gain(state.fitted, state.coef, strength)
-
-        run = steps.alternate(fit_links, fit_index, self.start, self.scales, gain=gain)
-        coef, link = run.state.coef, Link(*self.lines(run.state.coef, [self.tau]))
-        return Fit(coef, run.state.loss, np.count_nonzero(coef), strength, link=link, run=run)
-
-    def problem(self, fit):
-        return self.pooled.readable(self.lines(fit.coef), around=fit.coef, alpha=fit.strength)
+class CompositeIndexModel(steps.IndexModel):
+    def lines(self, index, bandwidth):
+        y, weights = self.data.y, self.weights
+        local = (steps.LocalLinearStep(y, tau, bandwidth, weights, n_anchors=40) for tau in TAUS)
+        return [step.solve(index) for step in local]
 
 
 class CompositeIndexRegressor(QuantileRegressor):
     def bind(self, data):
-        start = steps.choose_start(data, self.tau)
-        smoothing = steps.choose_smoothing("cv", data.X @ start, data.y, data.weights, self.tau)
-        terms = self.tau, self.penalty, self.constraints
-        return CompositeIndexModel(data, *terms, start=start, smoothing=smoothing)
+        return CompositeIndexModel.of(data, self.tau, self.penalty, self.constraints)
 
 
 # The simulation.

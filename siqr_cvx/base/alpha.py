@@ -199,7 +199,9 @@ def _walk(model: Model, criterion: str) -> list[Fit]:
         excess = information(model, top, criterion) - information(
             model, fits[best_place()], criterion
         )
-        is_past = excess > BEYOND_DOUBT / sample_size(model.weights) and model.bending.is_all
+        is_past = (
+            excess > BEYOND_DOUBT / sample_size(model.weights) and model.penalty_curvature.is_all
+        )
         if is_empty or is_stuck or is_past or model.path_ratio**step > 1e6:
             break
         fits.insert(0, fit_at(step, top))

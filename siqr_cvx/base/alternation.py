@@ -85,10 +85,6 @@ class Run:
         ----------
         later
             A run that started at this one's last iterate.
-
-        Returns
-        -------
-        Run
         """
         return replace(later, history=self.history + later.history[1:])
 
@@ -99,10 +95,6 @@ class Run:
         ----------
         names
             The names of the columns.
-
-        Returns
-        -------
-        DataFrame
         """
         steps = self.history[1:]
         rows = [
@@ -160,10 +152,6 @@ def alternate(
         Unless the run `is_final`, stop once more coefficients than this are nonzero.
     verbose : int
         Print each iteration.
-
-    Returns
-    -------
-    Run
 
     Examples
     --------

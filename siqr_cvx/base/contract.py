@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from siqr_cvx.base.alternation import Run
-from siqr_cvx.base.freedom import Bending
+from siqr_cvx.base.freedom import PenaltyCurvature
 from siqr_cvx.data.dataset import Data
 from siqr_cvx.data.scaling import deviations, location_scale, standardize
 from siqr_cvx.losses import Check, Loss
@@ -114,10 +114,6 @@ class Model(ABC):
             A fit at a nearby alpha, or on similar rows.
         is_final : bool
             False along a path of alphas, where an iteration may stop early.
-
-        Returns
-        -------
-        Fit
         """
 
     def problem(self, fit: Fit) -> cp.Problem:
@@ -144,10 +140,6 @@ class Model(ABC):
             A result of `solve`.
         X : array
             With the columns of ``data.X``.
-
-        Returns
-        -------
-        array
         """
         index = X @ fit.coef
         if fit.link is not None:
@@ -163,10 +155,6 @@ class Model(ABC):
             A result of `solve`.
         data : Data
             Rows of this model's data, as from ``data.take(rows)``.
-
-        Returns
-        -------
-        array
         """
         return self.predict(fit, data.X)
 
@@ -177,10 +165,6 @@ class Model(ABC):
         ----------
         data : Data
             Such as ``data.take(rows)`` or ``data.reweighted(weights)``.
-
-        Returns
-        -------
-        Model
         """
         return replace(self, data=data)
 
@@ -188,10 +172,6 @@ class Model(ABC):
         """Return the model whose penalty sees the coefficients of columns with deviation one.
 
         Resamples keep the deviations of these rows. A second call changes nothing.
-
-        Returns
-        -------
-        Model
         """
         if self.penalty is None or isinstance(self.penalty, Standardized):
             return self
@@ -200,11 +180,6 @@ class Model(ABC):
 
     def parameters(self, fit: Fit) -> pd.Series:
         """Return the estimates that a summary reports and a bootstrap collects.
-
-        Parameters
-        ----------
-        fit : Fit
-            A result of `solve`.
 
         Returns
         -------
@@ -216,17 +191,7 @@ class Model(ABC):
         return pd.Series(np.append(fit.intercept, fit.coef), ["Intercept", *self.coef_names])
 
     def parameter_values(self, fit: Fit) -> Array:
-        """Return `parameters` without labels, which would cost a sixth of a small replicate.
-
-        Parameters
-        ----------
-        fit : Fit
-            A result of `solve`.
-
-        Returns
-        -------
-        array
-        """
+        """Return `parameters` without labels, which would cost a sixth of a small replicate."""
         if type(self).parameters is not Model.parameters:
             return self.parameters(fit).to_numpy()
         has_intercept = fit.intercept is not None and self.data.has_intercept
@@ -238,11 +203,6 @@ class Model(ABC):
         By default each starts afresh: an iteration that starts at the fit can stick there, and so
         understate the spread. A model overrides this to share compiled steps between replicates.
 
-        Parameters
-        ----------
-        fit : Fit
-            A result of `solve`.
-
         Returns
         -------
         function of a Data
@@ -251,53 +211,17 @@ class Model(ABC):
         return lambda data: self.bind(data).solve(fit.strength)
 
     def is_oriented(self, coef: Array, strength: Strength) -> bool:
-        """Return whether, with a free link, `coef` and its negative are different models.
-
-        Parameters
-        ----------
-        coef : array
-            In the units of the data.
-        strength : Strength
-            Alpha, with any weights of the penalty.
-
-        Returns
-        -------
-        bool
-        """
+        """Return whether, with a free link, `coef` and its negative are different models."""
         is_fixed = self.normalization is not None and self.normalization.is_linear
         return is_fixed or bool(self.constraints) or self.penalty_prefers_a_sign(coef, strength)
 
     def penalty_prefers_a_sign(self, coef: Array, strength: Strength) -> bool:
-        """Return whether the penalty of `coef` differs from that of its negative.
-
-        Parameters
-        ----------
-        coef : array
-            In the units of the data.
-        strength : Strength
-            Alpha, with any weights of the penalty.
-
-        Returns
-        -------
-        bool
-        """
+        """Return whether the penalty of `coef` differs from that of its negative."""
         forward, backward = (self.penalty_value(sign * coef, strength) for sign in (1, -1))
         return not np.isclose(forward, backward, rtol=1e-9, atol=0)
 
     def penalty_value(self, coef: Array, strength: Strength) -> float:
-        """Return ``alpha * penalty(coef)``.
-
-        Parameters
-        ----------
-        coef : array
-            In the units of the data.
-        strength : Strength
-            Alpha, with any weights of the penalty.
-
-        Returns
-        -------
-        float
-        """
+        """Return ``alpha * penalty(coef)``."""
         if self.penalty is None:
             return 0.0
         return self._regularizer.penalty_value(as_penalized(self.penalty, coef), strength)
@@ -311,10 +235,6 @@ class Model(ABC):
             A result of `solve`.
         rows : array of int
             The positions of the rows that were held out.
-
-        Returns
-        -------
-        float
         """
         part = self.data.take(rows)
         return self.loss_function.mean(part.y - self.fitted(fit, part), self.tau, part.weights)
@@ -326,10 +246,6 @@ class Model(ABC):
         ----------
         what : str
             The method, as the subject of a sentence.
-
-        Returns
-        -------
-        str or None
         """
         if isinstance(self.loss_function, Check):
             return None
@@ -373,9 +289,14 @@ class Model(ABC):
         return location_scale(self.data.y)[1] / self.scales
 
     @cached_property
-    def bending(self) -> Bending:
+    def penalty_curvature(self) -> PenaltyCurvature:
         """The parts of the penalty that shrink without selecting, and the freedom that they take."""
-        return Bending(self.penalty, self.typical_coef, self.coef_names)
+        return PenaltyCurvature(self.penalty, self.typical_coef, self.coef_names)
+
+    @property
+    def bending(self) -> PenaltyCurvature:
+        """`penalty_curvature`, by its name in release 0.2."""
+        return self.penalty_curvature
 
     @cached_property
     def _regularizer(self) -> Regularizer:
@@ -388,10 +309,6 @@ class Model(ABC):
         ----------
         data : Data
             The rows that the estimator keeps.
-
-        Returns
-        -------
-        Model
         """
         names = [each.name for each in fields(self) if each.init and each.name != "data"]
         return replace(self, data=data, **sealed({name: getattr(self, name) for name in names}))

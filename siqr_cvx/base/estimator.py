@@ -28,7 +28,7 @@ from siqr_cvx.inference.own_fit import FitCall, remembering
 from siqr_cvx.losses import as_loss
 from siqr_cvx.problem.meaning import warn_of_lost_labels, warn_of_repeats
 from siqr_cvx.problem.minimize import check_full_size
-from siqr_cvx.problem.solver import check_solver, warn_of_doubts
+from siqr_cvx.problem.solver import check_solver, warn_of_solves
 from siqr_cvx.problem.strength import Strength
 from siqr_cvx.smoothing.settings import count_anchors
 from siqr_cvx.support.checks import check_level
@@ -83,22 +83,31 @@ class QuantileRegressor(Tuning, SharedTools, MarginalEffects, RegressorMixin, Ba
         The arguments as they were at the fit.
     """
 
+    # What the shared tools may ask of any estimator, beside `SharedTools`. A family sets its own.
+    takes_fixed_effects = False
+    read_answer: Any = None  # takes what `verify` was given to a `Fit`, if `coef` is not by column
     _allows_sparse = False
+    _numeric_keywords: tuple[str, ...] = ()  # of a built-in `fit`: numbers by row, or columns
+
     # For pickles and subclasses that lack these arguments.
+    formula: str | None = None
+    penalty: Any = None
+    constraints: Any = None
     missing: str = "raise"
     functions: dict[str, Any] | None = None
     solver: str | None = None
     presolve: bool = True
     warm_start: bool = False
-    _last_fit: Fit | None = None  # during a fit: the one before, if `warm_start` may use it
-    _keywords: dict[str, Any] | None = None  # of `state`, where they are not by row
-    _numeric_keywords: tuple[str, ...] = ()  # of a built-in `fit`: numbers by row, or columns
-    takes_fixed_effects = False
-    constraints: Any = None
-    fit_call_: FitCall | None = None  # set only where a subclass has a `fit` of its own
+
     # What every fit has, though only some set it.
     path_: Path | None = None
     history_: Any = None
+    design_spec_: Any = None  # formulaic's record of the formula's right side
+    response_spec_: Any = None
+    clock_: Any = None  # how the rows' labels count time, for lags and trends
+    fit_call_: FitCall | None = None  # set only where a subclass has a `fit` of its own
+    _last_fit: Fit | None = None  # during a fit: the one before, if `warm_start` may use it
+    _keywords: dict[str, Any] | None = None  # of `state`, where they are not by row
 
     def __init__(
         self,
@@ -188,10 +197,6 @@ class QuantileRegressor(Tuning, SharedTools, MarginalEffects, RegressorMixin, Ba
         ----------
         data : Data
             The training rows, read and checked.
-
-        Returns
-        -------
-        Model
         """
         bare = copy.copy(self)  # so that the model keeps the arguments, and holds no earlier model
         for name in ("model_", "_last_fit"):
@@ -240,7 +245,7 @@ class QuantileRegressor(Tuning, SharedTools, MarginalEffects, RegressorMixin, Ba
             self._store(model, fit, path)
         is_own = not type(model).__module__.startswith("siqr_cvx.")
         advice = "In the model, pass self.solver to problem.solve or to each step." * is_own
-        warn_of_doubts(ledger, self.solver, advice)
+        warn_of_solves(ledger, self.solver, advice)
         return self
 
     # The stages of `fit`, in order. A built-in estimator extends those where it has more to do.
@@ -276,10 +281,6 @@ class QuantileRegressor(Tuning, SharedTools, MarginalEffects, RegressorMixin, Ba
         ----------
         X : array or data frame
             With the columns that `fit` had.
-
-        Returns
-        -------
-        array
         """
         return self.predict_design(self.design_matrix(X))
 
@@ -306,10 +307,6 @@ class QuantileRegressor(Tuning, SharedTools, MarginalEffects, RegressorMixin, Ba
         ----------
         design : array
             Rows as `design_matrix` returns them.
-
-        Returns
-        -------
-        array
         """
         return self.model_.predict(self.solution_, design)
 
@@ -371,6 +368,15 @@ class QuantileRegressor(Tuning, SharedTools, MarginalEffects, RegressorMixin, Ba
         self.__dict__.pop("_last_fit", None)
         if last is not None and _have_same_coefficients(last[1], self.data_):
             self._last_fit = last[0]
+
+    @property
+    def has_neighbours(self) -> bool:
+        """Whether a method `neighbours` fits nearby taus more quickly than `fit` does."""
+        return False
+
+    def other_conventions(self) -> list[tuple[str, dict[str, object]]]:
+        """Return what `verify` should try on an answer that fails: texts, and changed attributes."""
+        return []
 
     @classmethod
     def state_keywords(cls) -> list[str]:
@@ -465,7 +471,7 @@ def mean_score(
 ) -> float:
     """Return the mean D2 score of `quantiles`, rows by taus. `model` reads y and weights."""
     y, weights, quantiles = read_outcomes(model, X, y, sample_weight, quantiles)
-    loss = as_loss(getattr(model, "arguments_", {}).get("loss"))
+    loss = as_loss(vars(model).get("arguments_", {}).get("loss"))
     scores = [
         share_explained(loss.mean(y - fitted, tau, weights), loss.of_best_constant(y, tau, weights))
         for fitted, tau in zip(quantiles.T, taus, strict=True)

@@ -18,6 +18,9 @@ from siqr_cvx.support.wording import listing
 class OneModel(Protocol):
     """A `QuantileRegressor`. Once fitted, it has `data_`, `model_` and `solution_`."""
 
+    summarizer: Any
+    has_neighbours: bool
+
     def bind(self, data: Data) -> Model: ...
 
     def predict_design(self, design: Design) -> Array: ...

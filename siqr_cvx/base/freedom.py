@@ -26,27 +26,27 @@ STEP = 1e-5  # for coefficients of order one: differences of gradients are good 
 SHIFT = 0.5  # of the residuals' size: far enough to see a kinked loss bend, near enough to be local
 
 
-class Bending:
-    """The parts of a penalty that bend: all but norms and their like, which select and are counted.
+class PenaltyCurvature:
+    """The curved parts of a penalty: all but norms and their like, which select and are counted.
 
     `units` are the sizes of typical coefficients. `is_all` says that the penalty only shrinks.
     """
 
     def __init__(self, penalty: Any, units: Array, names: Sequence[str]) -> None:
         self._units, self._variable = units, cp.Variable(len(units))
-        b, bending = Coefficients(self._variable, units, names), []
+        b, curved = Coefficients(self._variable, units, names), []
         parts = () if penalty is None else [each for each in as_penalty(penalty).parts() if each[0]]
         for factor, part in parts:
             if not isinstance(part, Reweighted):
                 cost = factor * cp.sum(state_penalty(part, b, self._variable)[0])
-                bending += [cost] if self._bends(cost) else []
-        self._cost: Any = sum(bending) if bending else None
-        self.is_all = bool(bending) and len(bending) == len(parts)
+                curved += [cost] if self._is_curved(cost) else []
+        self._cost: Any = sum(curved) if curved else None
+        self.is_all = bool(curved) and len(curved) == len(parts)
 
     def __bool__(self) -> bool:
         return self._cost is not None
 
-    def _bends(self, cost: cp.Expression) -> bool:
+    def _is_curved(self, cost: cp.Expression) -> bool:
         if cost.is_pwl() or has_own_variables(cost, self._variable):
             return False
         point, values = np.random.default_rng(0).uniform(0.1, 1, len(self._units)), []
@@ -65,7 +65,7 @@ class Bending:
         x, units, used = coef / self._units, self._units, np.flatnonzero(coef)
         if not (self and alpha and len(used)):
             return 0.0
-        bend = self._constant_bend if self._cost.is_quadratic() else self._bend(x, used)
+        bend = self._constant_hessian if self._cost.is_quadratic() else self._hessian(x, used)
         basis = np.eye(len(used))
         if normalization is not None:  # on a sphere, the pull towards its centre has no effect
             bend = bend - (self._gradient(x) @ x) * normalization.bend(coef) * np.outer(
@@ -82,10 +82,10 @@ class Bending:
         return float(basis.shape[1] - np.trace(linalg.pinvh(of_loss + of_penalty) @ of_loss))
 
     @cached_property
-    def _constant_bend(self) -> Array:
-        return self._bend(np.zeros(len(self._units)), np.arange(len(self._units)))
+    def _constant_hessian(self) -> Array:
+        return self._hessian(np.zeros(len(self._units)), np.arange(len(self._units)))
 
-    def _bend(self, x: Array, used: Array) -> Array:
+    def _hessian(self, x: Array, used: Array) -> Array:
         bend, gradient = np.zeros((len(x),) * 2), self._gradient(x)
         for k in used:
             bend[k] = (self._gradient(x + STEP * np.eye(1, len(x), k)[0]) - gradient) / STEP

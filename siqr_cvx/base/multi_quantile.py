@@ -200,10 +200,6 @@ class MultiQuantile(MetaEstimatorMixin, BaseEstimator):
             Rows with the columns that `fit` had.
         values : array
             Of the response.
-
-        Returns
-        -------
-        array of shape (n_rows, n_values)
         """
         return self._by_row(X, values, step_cdf)
 
@@ -218,10 +214,6 @@ class MultiQuantile(MetaEstimatorMixin, BaseEstimator):
             Of the response.
         bandwidth : float, optional
             In the units of the response.
-
-        Returns
-        -------
-        array of shape (n_rows, n_values)
         """
         return self._by_row(X, values, partial(adaptive_density, bandwidth=bandwidth))
 
@@ -288,10 +280,6 @@ class MultiQuantile(MetaEstimatorMixin, BaseEstimator):
             Rows with the columns that `fit` had.
         level : float, optional
             The probability with which the interval should hold the response.
-
-        Returns
-        -------
-        array of shape (n_rows, 2)
         """
         check_is_fitted(self)
         taus, is_calibrated = self.taus_, hasattr(self, "calibration_")
@@ -396,10 +384,6 @@ class MultiQuantile(MetaEstimatorMixin, BaseEstimator):
         ----------
         ax, **options
             As for the estimator's own `plot`. There are no bands for fits with a free link.
-
-        Returns
-        -------
-        Axes
         """
         return plot_quantiles(self, ax, **options)
 
@@ -467,12 +451,7 @@ class MultiQuantile(MetaEstimatorMixin, BaseEstimator):
         return self.estimators_
 
     def get_metadata_routing(self) -> MetadataRouter:
-        """Return scikit-learn's routing: `fit` and `score` take what the estimator requests.
-
-        Returns
-        -------
-        MetadataRouter
-        """
+        """Return scikit-learn's routing: `fit` and `score` take what the estimator requests."""
         if hasattr(self, "_metadata_request"):  # set_fit_request was called on this object itself
             return super().get_metadata_routing()
         mapping = (

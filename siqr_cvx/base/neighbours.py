@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from sklearn import config_context, get_config
 from sklearn.base import clone
 
+from siqr_cvx.base.fitted import OneModel
 from siqr_cvx.inference.multi import final_step
 from siqr_cvx.support.ledger import recording
 from siqr_cvx.support.parallel import parallel_map
@@ -31,7 +32,7 @@ def fit_each_tau(
     estimator: Any, taus: list[float], arguments: Arguments, n_jobs: int | None
 ) -> list[FitAtTau]:
     """Return a fitted copy of the estimator for each of the different `taus`, in their order."""
-    shares_work = hasattr(estimator, "neighbours") and estimator.penalty is None
+    shares_work = isinstance(estimator, OneModel) and estimator.has_neighbours
     ordered, longest = sorted(taus), MAX_RUN if shares_work else 1
     runs = [ordered[:1]]
     for tau in ordered[1:]:

@@ -137,10 +137,10 @@ def location_scale_shape(
     n_rows = np.shape(X)[0]  # type: ignore[arg-type]
     weights = np.ones(n_rows) if sample_weight is None else as_floats(sample_weight)
     weights = as_weights(np.where(np.isnan(weights), 0.0, weights), n_rows)  # fit dropped the gaps
-    shares = weights if at is None else np.ones(len(values))
+    normalized_weights = weights if at is None else np.ones(len(values))
     at = X if at is None else at
     values.index = at.index if isinstance(at, pd.DataFrame) else values.index
-    table = pd.DataFrame({"mean": _mean(values.to_numpy(), shares)}, values.columns)
+    table = pd.DataFrame({"mean": _mean(values.to_numpy(), normalized_weights)}, values.columns)
     result = Shape(values, table, deepcopy(at), tails)
     if count := int((np.diff(quantiles, axis=1) < -_rounding(quantiles)).any(axis=1).sum()):
         result.notes.append(f"The quantiles cross at {count} rows; rearrange=True sorts them.")
@@ -159,7 +159,7 @@ def location_scale_shape(
         ]
         levels = [(1 - level) / 2, (1 + level) / 2]
         limits = _limits(draws, levels)
-        table["lower"], table["upper"] = _limits(_mean(draws, shares), levels)
+        table["lower"], table["upper"] = _limits(_mean(draws, normalized_weights), levels)
         result.lower, result.upper = (pd.DataFrame(v, values.index, values.columns) for v in limits)
         result.notes.append(f"{100 * level:g}% percentile intervals; {found.describe()}.")
     return result

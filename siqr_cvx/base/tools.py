@@ -80,10 +80,6 @@ class SharedTools:
             For a link of local lines: an earlier ``inference.bootstrap(model)`` to use.
         **options
             The keywords of `inference.bootstrap`, such as `n_boot` and `random_state`.
-
-        Returns
-        -------
-        Axes
         """
         return self._plot(ax, **options)
 

@@ -63,9 +63,11 @@ class Data:
     extras: dict[str, Array] | None = None
 
     @property
-    def is_crowded(self) -> bool:
+    def is_high_dimensional(self) -> bool:
         """Whether there are so many columns that an unpenalised index would be mostly noise."""
         return bool(self.X.shape[1] > max(20, self.X.shape[0] / 5))
+
+    is_crowded = is_high_dimensional  # its name in release 0.2
 
     @property
     def most_columns(self) -> float:
@@ -83,10 +85,6 @@ class Data:
         ----------
         rows
             Positions among these rows; they may repeat.
-
-        Returns
-        -------
-        Data
         """
         arrays = {name: getattr(self, name)[rows] for name in ("X", "y", "weights", "rows")}
         extras = self.extras and {name: values[rows] for name, values in self.extras.items()}
@@ -110,10 +108,6 @@ class Data:
         ----------
         weights
             One for each of these rows.
-
-        Returns
-        -------
-        Data
         """
         return replace(self, weights=weights).take(np.flatnonzero(weights))
 
@@ -121,10 +115,6 @@ class Data:
         """Return each distinct row once with its total weight, in an order set by the values alone.
 
         Whatever is computed from the result treats integer weights exactly like repeated rows.
-
-        Returns
-        -------
-        Data
         """
         order, is_new = self._sorted_rows()
         starts = np.flatnonzero(is_new)
@@ -133,12 +123,7 @@ class Data:
         )
 
     def places_when_merged(self) -> Array:
-        """Return the position of each row in `merged`.
-
-        Returns
-        -------
-        array of int
-        """
+        """Return the position of each row in `merged`."""
         order, is_new = self._sorted_rows()
         return (np.cumsum(is_new) - 1)[np.argsort(order)]
 
@@ -156,12 +141,7 @@ class Data:
         return order, is_new
 
     def for_index(self) -> Self:
-        """Return the merged rows for a model with a free link, which takes up any intercept.
-
-        Returns
-        -------
-        Data
-        """
+        """Return the merged rows for a model with a free link, which takes up any intercept."""
         data = replace(self.merged(), has_intercept=True)
         if len(data.y) < MIN_ROWS:
             raise ValueError(
@@ -185,10 +165,6 @@ class Data:
             The standardised X, with its column of ones, where that is at hand.
         has_penalty
             Whether the model takes a penalty, which the message can then suggest.
-
-        Returns
-        -------
-        str or None
         """
         (n_rows, n_columns), n_ones = self.X.shape, int(self.has_intercept)
         advice = ", or add a penalty such as penalty='lasso'." if has_penalty else "."

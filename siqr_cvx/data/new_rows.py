@@ -53,7 +53,7 @@ def read_complete_variables(estimator: Any, X: Table, allow_sparse: bool) -> Any
 @one_thread_at_a_time()
 def design_of(estimator: Any, variables: Any) -> Matrix:
     """Return the design matrix for what `read_variables` returns."""
-    if not hasattr(estimator, "design_spec_"):
+    if estimator.design_spec_ is None:
         return variables
     from siqr_cvx.data.formulas import materialize, without_intercept
 
@@ -82,8 +82,8 @@ def read_units(estimator: Any, X: Table) -> Units:
 @one_thread_at_a_time()
 def _read(estimator: Any, X: Table, allow_sparse: bool) -> tuple[Any, Gaps]:
     """Return the columns that the estimator uses, and their gaps."""
-    if hasattr(estimator, "design_spec_"):
-        terms, clock = estimator.design_spec_.formula, getattr(estimator, "clock_", None)
+    if estimator.design_spec_ is not None:
+        terms, clock = estimator.design_spec_.formula, estimator.clock_
         frame, units = as_frame(X), estimator.data_.units
         used, gaps = used_part(frame, terms, _functions(estimator), True, row_labels(X), clock)
         unit_columns(
@@ -116,7 +116,7 @@ def nan_where_incomplete(method: Method) -> Method:
 def where_complete(estimator: Any, X: Table, compute: Callable[[Table], Any]) -> Any:
     """Return ``compute(X)``, with NaN for the rows that lags use up, or that ``missing`` drops."""
     drops = estimator.missing == "drop"
-    if not hasattr(estimator, "data_") or not (drops or _n_used_up(estimator)):
+    if not estimator.__sklearn_is_fitted__() or not (drops or _n_used_up(estimator)):
         return compute(X)
     X = as_pandas(X)
     used, gaps = _read(estimator, X, estimator.__sklearn_tags__().input_tags.sparse)
@@ -172,7 +172,7 @@ def read_outcomes(
 
 def _response_columns(estimator: Any, X: Table, has_y: bool, gaps: Gaps) -> pd.DataFrame | None:
     """Return the columns of the formula's left side, or None if y has to serve."""
-    spec = getattr(estimator, "response_spec_", None)
+    spec = getattr(estimator, "response_spec_", None)  # a MultiQuantile takes any estimator
     if spec is None:
         return None
     from siqr_cvx.data.syntax import columns_of
@@ -188,7 +188,7 @@ def _response_columns(estimator: Any, X: Table, has_y: bool, gaps: Gaps) -> pd.D
                 f"leave y out and put {', '.join(map(repr, needed))} in X."
             )
         return None
-    clock = getattr(estimator, "clock_", None)
+    clock = estimator.clock_
     frame, own = used_part(as_frame(X), spec.formula, functions, True, row_labels(X), clock)
     gaps.is_used_up |= own.is_used_up
     for name in own.counts().keys() & set(frame.columns):

@@ -52,17 +52,17 @@ def standardize(
     A constant column becomes zeros, with scale 1. `n_ones` columns of ones are put in front.
     """
     n_rows, n_columns = X.shape
-    shares = np.full(n_rows, 1 / n_rows) if weights is None else weights / weights.sum()
+    normalized_weights = np.full(n_rows, 1 / n_rows) if weights is None else weights / weights.sum()
     if sparse.issparse(X):
         X, means = sparse.csr_array(X, copy=True), np.zeros(n_columns)
         X.sum_duplicates()
         if centre:  # only the columns that have no zeros to lose
             is_full = np.bincount(X.indices, minlength=n_columns) == n_rows
-            for shift in (X[[np.argmax(shares)]].toarray()[0], None):
-                shift = is_full * (X.T @ shares if shift is None else shift)
+            for shift in (X[[np.argmax(normalized_weights)]].toarray()[0], None):
+                shift = is_full * (X.T @ normalized_weights if shift is None else shift)
                 X.data -= shift[X.indices]
                 means += shift
-        scales = np.sqrt(X.multiply(X).T @ shares)
+        scales = np.sqrt(X.multiply(X).T @ normalized_weights)
         scales[scales == 0] = 1.0
         blocks = [sparse.csr_array(np.ones((n_rows, n_ones))), X @ sparse.diags_array(1 / scales)]
         return sparse.hstack(blocks, format="csr"), means, scales
@@ -70,14 +70,14 @@ def standardize(
     result[:, :n_ones] = 1.0
     columns = result[:, n_ones:]
     # Subtracting a row first keeps the digits of a column with a large offset.
-    means = X[np.argmax(shares)].astype(float) * centre
+    means = X[np.argmax(normalized_weights)].astype(float) * centre
     for low in range(0, n_rows, 4096):
         np.subtract(X[low : low + 4096], means, out=columns[low : low + 4096])
     if centre:
-        rest = shares @ columns
+        rest = normalized_weights @ columns
         columns -= rest
         means += rest
-    scales = np.sqrt([(shares * column) @ column for column in columns.T])
+    scales = np.sqrt([(normalized_weights * column) @ column for column in columns.T])
     scales[scales == 0] = 1.0
     columns /= scales
     return result, means, scales

@@ -43,7 +43,7 @@ class Variables:
 
     def __init__(self, estimator: Any, rows: Any) -> None:
         self.estimator, self.rows = estimator, rows
-        self.has_formula = hasattr(estimator, "design_spec_")
+        self.has_formula = estimator.design_spec_ is not None
 
     @classmethod
     def of(cls, estimator: Any, X: Table | None = None) -> Self:
@@ -52,7 +52,7 @@ class Variables:
         if X is not None:
             allows_sparse = estimator.__sklearn_tags__().input_tags.sparse
             return cls(estimator, read_complete_variables(estimator, X, allows_sparse))
-        if not hasattr(estimator, "design_spec_"):
+        if estimator.design_spec_ is None:
             return cls(estimator, data.X)
         if data.variables is None:
             raise ValueError("An earlier release made this fit, and kept no variables. Pass X=.")

@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from siqr_cvx.base.contract import Fit, Model
+from siqr_cvx.base.fitted import OneModel, SeveralFits
 from siqr_cvx.data.variables import Variables
 from siqr_cvx.inference.covariance import combined, combined_cov
 from siqr_cvx.inference.dependence import DEPENDENT, as_bootstrap, count_clusters, serial_span
 from siqr_cvx.inference.effects import Effects, is_linear
-from siqr_cvx.inference.multi import at_each_tau, final_step
+from siqr_cvx.inference.multi import at_each_tau
 from siqr_cvx.inference.options import BootstrapOptions, SummaryOptions, check_names, refuse_unused
 from siqr_cvx.inference.spelling import read_se
 from siqr_cvx.inference.summarizer import METHODS
@@ -67,7 +68,7 @@ def average_effects(
     >>> average_effects(model).table.coef.round(1).to_dict()
     {'rm': 4.2, 'lstat': -0.9}
     """
-    if hasattr(model, "estimators_"):
+    if isinstance(model, SeveralFits):
         return at_each_tau(
             model.estimators_, model.taus_.tolist(), partial(_average, X, se, level), options
         )
@@ -95,7 +96,7 @@ def _average(
 
 def fitted_estimator(model: Any) -> Any:
     """Return the estimator as it was fitted, or refuse what has no variables of its own."""
-    if final_step(model) is not model or not hasattr(model, "design_matrix"):
+    if not isinstance(model, OneModel):
         raise ValueError(
             f"Effects are for a fitted QuantileRegressor or MultiQuantile; got "
             f"{type(model).__name__}. Of a pipeline pass the last step, and of a search, "

@@ -34,9 +34,9 @@ def active_constraints(regularizer: Regularizer, coef: Array) -> tuple[list[Arra
         ahead, behind = np.split(np.array(values[1:]) - values[0], 2)
         gradients = (ahead - behind).T / (2 * STEP)
         lengths = np.linalg.norm(gradients, axis=1)
-        bends = np.abs(ahead + behind).max(axis=0) / STEP
-        binds = np.abs(values[0]) < ACTIVE * (lengths + bends)
-        if (binds & (bends > 0.01 * lengths)).any():
+        curvatures = np.abs(ahead + behind).max(axis=0) / STEP
+        binds = np.abs(values[0]) < ACTIVE * (lengths + curvatures)
+        if (binds & (curvatures > 0.01 * lengths)).any():
             raise NoSandwichError(f"the fit lies on a corner of the constraint {label}")
         normals.extend(gradients[binds])
         labels.extend([label] * bool(binds.any()))

@@ -102,8 +102,10 @@ def _median_slope(ranks: Array, values: Array, divisor: int) -> float:
     start, along the column of steeper descent, picks the same solution as R's quantreg.
     """
     signs, ones, start = np.sign(values), np.ones(len(ranks)), 0.0
-    if abs(pull := signs @ ranks) > divisor * abs(signs.sum()):
-        start = np.sign(pull) * weighted_quantile(np.sign(pull) * values / ranks, 0.5, ranks)
+    if abs(gradient := signs @ ranks) > divisor * abs(signs.sum()):
+        start = np.sign(gradient) * weighted_quantile(
+            np.sign(gradient) * values / ranks, 0.5, ranks
+        )
     sizes, scratch = (ones.sum(), ranks.sum()), np.empty((4, len(ranks) + 1))
     _, slope, status = best_line(ranks, values, ones, 0.5, 0.0, start, (0.0, 0.0), sizes, scratch)
     if status != OPTIMAL:

@@ -87,14 +87,14 @@ def _run(
 
 def draw_pairs(data: Data, rng: np.random.Generator) -> tuple[Array, Array]:
     """Return the response, and how often each row is drawn; a row of weight w stands for w rows."""
-    size, shares = sample_size(data.weights), data.weights / data.weights.sum()
-    return data.y, rng.multinomial(round(size), shares).astype(float)
+    size, weights = sample_size(data.weights), data.weights / data.weights.sum()
+    return data.y, rng.multinomial(round(size), weights).astype(float)
 
 
 def draw_exponential(data: Data, rng: np.random.Generator) -> tuple[Array, Array]:
     """Return the response, and the sum of an exponential weight for each observation in a row."""
-    size, shares = sample_size(data.weights), data.weights / data.weights.sum()
-    return data.y, rng.gamma(size * shares)
+    size, weights = sample_size(data.weights), data.weights / data.weights.sum()
+    return data.y, rng.gamma(size * weights)
 
 
 def draw_clusters(data: Data, numbers: Array, rng: np.random.Generator) -> tuple[Array, Array]:

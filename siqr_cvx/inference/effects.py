@@ -25,7 +25,7 @@ def marginal_effects(model: Any, X: Table, categories: bool) -> pd.DataFrame | A
     """Return the effects at the rows of X, labelled if X is; `QuantileRegressor` describes them."""
     effects = Effects(Variables.of(model, X), categories)
     values, X = effects.of_estimator(model), as_pandas(X)
-    labels = effects.labels(getattr(model, "taus_", None) if values.ndim > 2 else None)
+    labels = effects.labels(model.taus_ if values.ndim > 2 else None)
     values = values.reshape(len(values), len(labels))
     return pd.DataFrame(values, row_labels(X), labels) if isinstance(X, pd.DataFrame) else values
 

@@ -66,9 +66,9 @@ def adaptive_scores(
     scores = []
     for value in values:  # each atom's share of f does not underflow, even where f does
         slopes = (value - atoms) / widths**2
-        shares = softmax(logs - (value - atoms) * slopes / 2)
-        psi = shares @ slopes
-        scores.append((psi, shares @ (widths**-2.0 - (slopes - psi) ** 2)))
+        weights = softmax(logs - (value - atoms) * slopes / 2)
+        psi = weights @ slopes
+        scores.append((psi, weights @ (widths**-2.0 - (slopes - psi) ** 2)))
     table[["psi", "psi_slope"]] = scores
     return table
 
@@ -95,10 +95,10 @@ def _mixture(
 def step_cdf(atoms: Array, masses: Array, values: Array) -> Array:
     """Return the share of the masses whose atom is at most each value."""
     order = np.argsort(atoms)
-    shares = np.append(0.0, np.cumsum(masses[order]))
+    weights = np.append(0.0, np.cumsum(masses[order]))
     # A fit through a row meets its response only up to rounding.
     reach = values + 1e-13 * np.abs(values) + 1e-12 * np.median(np.abs(atoms))
-    return shares[np.searchsorted(atoms[order], reach, "right")] / shares[-1]
+    return weights[np.searchsorted(atoms[order], reach, "right")] / weights[-1]
 
 
 def adaptive_widths(atoms: Array, masses: Array, bandwidth: float) -> Array:

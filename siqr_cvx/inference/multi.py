@@ -8,6 +8,7 @@ import pandas as pd
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
+from siqr_cvx.base.fitted import OneModel
 from siqr_cvx.inference.summary import Summary, format_value
 from siqr_cvx.support.parallel import spawn_seeds
 from siqr_cvx.support.types import Array
@@ -21,7 +22,7 @@ def summarize_multi(
     models = [final_step(model) for model in multi.estimators_]
 
     def summarize(model: Any, shared: Mapping[str, Any]) -> Summary:
-        return model.summary(se, level, **(shared if hasattr(model, "summarizer") else options))
+        return model.summary(se, level, **(shared if isinstance(model, OneModel) else options))
 
     return at_each_tau(models, multi.taus_.tolist(), summarize, options, multi.signs_)
 

@@ -115,12 +115,7 @@ class Bootstrap:
         return self.curve.assign(lower=centre - margin, upper=centre + margin)
 
     def describe(self) -> str:
-        """Return the scheme, and the counts of replicates and failures.
-
-        Returns
-        -------
-        str
-        """
+        """Return the scheme, and the counts of replicates and failures."""
         counts = f"{self.scheme}, {len(self.directions)} replicates, {len(self.failures)} failed"
         return counts + f", {self.n_unconverged} not converged" * bool(self.n_unconverged)
 

@@ -1,11 +1,7 @@
-"""The bootstrap of any estimator: its schemes, its refits, and what is kept of each.
-
-A new scheme is one entry of `SCHEMES`, or of a family's `Resampler.schemes`. An option of its own
-is one more line in `SchemeOptions`.
-"""
+"""The bootstrap of any estimator: `bootstrap`, and the `Resampler` that a family extends."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, ClassVar, Unpack
 
@@ -13,26 +9,13 @@ import numpy as np
 import pandas as pd
 
 from siqr_cvx.base.contract import Fit, Model
+from siqr_cvx.base.fitted import OneModel, SeveralFits
 from siqr_cvx.data.dataset import Data
 from siqr_cvx.inference.curve import IndexLine, has_free_link
-from siqr_cvx.inference.dependence import (
-    cluster_numbers,
-    clusters_per_column,
-    serial_span,
-    telling_clusters,
-    times_of,
-    warn_of_few,
-)
 from siqr_cvx.inference.draws import (
     Draw,
     Replicates,
-    draw_blocks,
-    draw_clusters,
-    draw_exponential,
-    draw_pairs,
-    draw_wild,
     replicate,
-    weigh_clusters,
 )
 from siqr_cvx.inference.multi import final_step, with_one_seed
 from siqr_cvx.inference.options import (
@@ -44,7 +27,15 @@ from siqr_cvx.inference.options import (
     refuse_unused,
 )
 from siqr_cvx.inference.own_fit import FitCall
+from siqr_cvx.inference.refits import (
+    CurveOfFit,
+    Recorder,
+    refit_estimator,
+    refit_model,
+    statistic_of_refit,
+)
 from siqr_cvx.inference.replicates import Bootstrap
+from siqr_cvx.inference.schemes import SCHEMES, Scheme
 from siqr_cvx.smoothing.bandwidth import MAX_ROWS, held_out_residuals
 from siqr_cvx.smoothing.link import Link
 from siqr_cvx.support.checks import check_choice
@@ -53,8 +44,6 @@ from siqr_cvx.support.sealing import as_fitted
 from siqr_cvx.support.types import Array, Estimator
 
 N_POINTS, TRIM = 60, 0.025  # a band has this many points, and omits this share of rows at each end
-
-Curve = Callable[[Data, Fit], Array]
 
 
 def bootstrap(
@@ -108,69 +97,9 @@ def bootstrap(
     check_names(options, BootstrapOptions.__annotations__)
     chosen = {"n_boot": n_boot, "scheme": scheme, "random_state": random_state, "n_jobs": n_jobs}
     model = as_fitted(final_step(model))
-    if hasattr(model, "estimators_"):
+    if isinstance(model, SeveralFits):
         return _at_each_tau(model, {**chosen, **options})
     return _run(model, {**chosen, **options})
-
-
-@dataclass(frozen=True)
-class Scheme:
-    """A way to make replicates: a function of the `Resampler`, and the options that it takes.
-
-    Most hand a draw to `Resampler.replicate`. One that solves the model in a way of its own is
-    `direct`, and so cannot serve a subclass that overrides `fit`.
-    """
-
-    run: Callable[[Any], Replicates]
-    takes: tuple[str, ...] = ()
-    direct: bool = False
-
-
-def _pairs(resampler: "Resampler") -> Replicates:
-    return resampler.replicate(partial(draw_pairs, resampler.source))
-
-
-def _exponential(resampler: "Resampler") -> Replicates:
-    return resampler.replicate(partial(draw_exponential, resampler.source))
-
-
-def _clusters(resampler: "Resampler") -> Replicates:
-    """Draw whole clusters; or weigh them, if most draws would lose a column, as a unit's dummy."""
-    source, data = resampler.source, resampler.data
-    numbers = cluster_numbers(resampler.options.get("clusters"), source)
-    warn_of_few(telling_clusters(numbers, source))
-    counts = clusters_per_column(data, numbers) if len(data.y) == len(numbers) else np.empty(0)
-    keeps_all = np.prod(1 - np.exp(-counts[counts > 0])) > 0.5  # a cluster is left out 1 time in e
-    return resampler.replicate(
-        partial(draw_clusters if keeps_all else weigh_clusters, source, numbers)
-    )
-
-
-def _blocks(resampler: "Resampler") -> Replicates:
-    source = resampler.source
-    length = serial_span(source, "block_length", resampler.options.get("block_length"), 1)[0]
-    return resampler.replicate(partial(draw_blocks, source, times_of(source), length))
-
-
-def _wild(resampler: "Resampler") -> Replicates:
-    model, call = resampler.model, resampler.call
-    if call is not None and not call.keeps_response(model.data_):
-        raise ValueError(
-            "scheme='wild' redraws the response, which is not a column that "
-            f"{type(model).__name__}.fit was given. Use scheme='pairs'."
-        )
-    fitted, residuals = resampler.residuals()
-    source = replace(resampler.source, y=fitted + residuals)
-    return resampler.replicate(partial(draw_wild, source, model.tau, fitted), redraws_y=True)
-
-
-SCHEMES = {
-    "pairs": Scheme(_pairs),
-    "wild": Scheme(_wild),
-    "exponential": Scheme(_exponential),
-    "cluster": Scheme(_clusters, takes=("clusters",)),
-    "block": Scheme(_blocks, takes=("block_length",)),
-}
 
 
 class Resampler:
@@ -216,7 +145,7 @@ class Resampler:
 
     def run_for(self, statistic: Callable[[Model, Fit], Array]) -> tuple[Replicates, str]:
         """Return a `statistic` of each refit of the model, and the name of the scheme."""
-        self.call, self.recorder = None, partial(_of_refit, statistic)
+        self.call, self.recorder = None, partial(statistic_of_refit, statistic)
         scheme = self._scheme()
         return self.schemes[scheme].run(self), scheme
 
@@ -225,11 +154,11 @@ class Resampler:
         prepare: Callable[[], Callable[..., Array]]
         factors = 1.0 if self.weights_are_counts else self._rows.weights
         if self.call is None:
-            prepare = partial(_by_model, self.problem, self.fit, factors, self.recorder)
+            prepare = partial(refit_model, self.problem, self.fit, factors, self.recorder)
         else:
             rows, solution = self._rows.rows, partial(self.solution, options=self.options)
             prepare = partial(
-                _by_fit, self.model, rows, factors, redraws_y, solution, self.recorder
+                refit_estimator, self.model, rows, factors, redraws_y, solution, self.recorder
             )
         return replicate(
             prepare, draw, self.n_boot, self.random_state, self.n_jobs, self.allows_gaps
@@ -268,7 +197,7 @@ class Resampler:
         is_oriented = self.problem.bind(data).is_oriented(fit.coef, fit.strength)
         return Recorder(labels, len(data.names), reference, is_oriented, self.curve())
 
-    def curve(self) -> Curve | None:
+    def curve(self) -> CurveOfFit | None:
         """Return the function that gives a replicate's row of `Bootstrap.curves`."""
         return None if self._line is None else partial(_debiased, self._line)
 
@@ -316,72 +245,6 @@ class Resampler:
         return pd.DataFrame({"index": line.index, "link": link, "debiased": debiased})
 
 
-@dataclass(frozen=True)
-class Recorder:
-    """Turns a refit into a row: whether it converged, its parameters, directions and curve.
-
-    With a free link, `reference` is what each direction should correlate with.
-    """
-
-    labels: pd.Index
-    n_columns: int
-    reference: Array | None = None
-    is_oriented: bool = True
-    curve: Curve | None = None
-
-    def directions(self, fit: Fit) -> Array:
-        """Return the directions under a free link, columns by directions; else none."""
-        if self.reference is None:
-            return np.empty((self.n_columns, 0))
-        return np.atleast_2d(fit.coef).T
-
-    def __call__(self, problem: Model, data: Data, fit: Fit) -> Array:
-        if not self.is_oriented:
-            signs = np.where((self.directions(fit) * self.reference).sum(axis=0) < 0, -1, 1)
-            fit = replace(fit, coef=(fit.coef.T * signs).T + 0.0)
-        converged = fit.run is None or fit.run.outcome == "converged"
-        curve = np.empty(0) if self.curve is None else self.curve(data, fit)
-        parameters = problem.parameter_values(fit)
-        return np.concatenate([[converged], parameters, self.directions(fit).ravel(), curve])
-
-
-def _of_refit(statistic: Callable[..., Array], problem: Model, data: Data, fit: Fit) -> Array:
-    return statistic(problem, fit)
-
-
-def _by_model(problem: Model, fit: Fit, factors: Any, record: Recorder) -> Callable[..., Array]:
-    solve = problem.refitter(fit)
-
-    def refit(y: Array, weights: Array) -> Array:
-        data = replace(problem.data, y=y).reweighted(weights * factors)
-        return record(problem, data, solve(data))
-
-    return refit
-
-
-def _by_fit(
-    model: Any,
-    rows: Array,
-    factors: Any,
-    redraws_y: bool,
-    solution: Callable[[Any], Fit],
-    record: Recorder,
-) -> Callable[..., Array]:
-    def refit(y: Array, weights: Array) -> Array:
-        copy = model.fit_call_.refit(model, rows, weights * factors, y if redraws_y else None)
-        fit = solution(copy)
-        if not copy.model_.parameters(fit).index.equals(record.labels):
-            raise ValueError(
-                "A resample has other coefficients than the fit, as when it loses a category. "
-                "scheme='exponential' keeps every row."
-            )
-        row = record(copy.model_, copy.data_, fit)
-        row[0] = getattr(copy, "converged_", True)
-        return row
-
-    return refit
-
-
 def _debiased(line: IndexLine, data: Data, fit: Fit) -> Array:
     lines = fit.link.lines
     return line.debiased(data.for_index(), fit.coef, lines.tau, lines.width)
@@ -394,7 +257,7 @@ def _left_out_residuals(data: Data, fit: Fit) -> Array:
 
 
 def _run(model: Any, options: Mapping[str, Any]) -> Bootstrap:
-    if not hasattr(model, "summarizer"):
+    if not isinstance(model, OneModel):
         raise ValueError(
             f"bootstrap takes a fitted QuantileRegressor or MultiQuantile; got "
             f"{type(model).__name__}. Of a search, pass best_estimator_."

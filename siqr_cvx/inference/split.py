@@ -182,5 +182,5 @@ def _fit(model: Any, arguments: Mapping[str, Any], data: Data) -> Any:
     data = replace(data, rows=np.arange(count), **counts, **forgotten)
     copy = clone(model).set_params(**{name: arguments[name] for name in arguments if name in known})
     owner = next(each for each in type(model).__mro__ if each.__module__.startswith("siqr_cvx."))
-    spec = getattr(model, "design_spec_", None) if data.names == model.data_.names else None
+    spec = model.design_spec_ if data.names == model.data_.names else None
     return owner.fit(copy, AlreadyRead(data, spec))  # type: ignore[attr-defined]

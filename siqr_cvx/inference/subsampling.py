@@ -7,7 +7,8 @@ import numpy as np
 
 from siqr_cvx.data.dataset import Data
 from siqr_cvx.inference.draws import Draw, Replicates
-from siqr_cvx.inference.resampler import Resampler, Scheme
+from siqr_cvx.inference.resampler import Resampler
+from siqr_cvx.inference.schemes import Scheme
 from siqr_cvx.support.checks import check_count
 from siqr_cvx.support.loss import sample_size
 from siqr_cvx.support.types import Array

@@ -169,7 +169,7 @@ def _with_loose_scales(summarizer: "Summarizer", errors: Errors) -> Errors:
     """Return a formula's errors with p-values that do not depend on the columns' units, if need be."""
     if errors.cov is None or errors.replicates is not None:
         return errors
-    if getattr(summarizer.model, "normalize", None) == "variance":
+    if summarizer.model.get_params(deep=False).get("normalize") == "variance":
         return errors
     coef, data = summarizer.estimates.to_numpy(), summarizer.model.data_
     std_err, notes = np.sqrt(np.diag(errors.cov).clip(0)), []
@@ -264,7 +264,9 @@ class Summarizer:
         """Return the refit of "split" that lacks the penalty, the constraints and some slopes."""
         arguments: dict[str, Any] = {"penalty": None, "constraints": None, "alpha": "bic"}
         arguments |= {"standardize": False, "cv": N_FOLDS, "cv_rule": "min"}
-        if not isinstance(getattr(self.model, "init", ""), str):  # it is for all the columns
+        if not isinstance(
+            self.model.get_params(deep=False).get("init", ""), str
+        ):  # it is for all the columns
             arguments["init"] = "auto"
         return Refit(arguments, [name for name in self.model.data_.names if name not in dropped])
 

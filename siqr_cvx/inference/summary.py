@@ -125,12 +125,7 @@ class Summary:
         )
 
     def to_latex(self) -> str:
-        """Return the table as a LaTeX tabular.
-
-        Returns
-        -------
-        str
-        """
+        """Return the table as a LaTeX tabular."""
         return latex_table(self._shown())
 
 
@@ -177,13 +172,13 @@ def common_facts(model: Any) -> dict[str, Any]:
         facts["rows used up by lags"] = model.data_.n_used_up
     if model.data_.n_dropped > model.data_.n_used_up:
         facts["incomplete rows dropped"] = model.data_.n_dropped - model.data_.n_used_up
-    if hasattr(model, "tau"):
-        facts["tau"] = float(model.tau)
+    if not np.ndim(model.model_.tau):
+        facts["tau"] = float(model.model_.tau)
     if isinstance(loss := model.model_.loss_function, Check):
         facts["mean check loss"] = model.loss_
     else:
         facts |= {"loss": repr(loss), "mean loss": model.loss_}
-    if getattr(model, "penalty", None) is not None:
+    if model.penalty is not None:
         rule = f" (by {model.alpha})" if isinstance(model.alpha, str) else ""
         facts["penalty"] = repr(as_penalty(model.penalty))
         facts["alpha"] = format_value(model.alpha_) + rule

@@ -24,10 +24,6 @@ def tube_critical_value(length: float, level: float = 0.95, df: float | None = N
     df : float, optional
         The degrees of freedom of Student's t, in place of the normal law (Sun and Loader, 1994).
 
-    Returns
-    -------
-    float
-
     Examples
     --------
     >>> round(tube_critical_value(10), 6), round(tube_critical_value(0), 2)

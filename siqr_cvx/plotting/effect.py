@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from siqr_cvx.base.contract import Fit, Model
+from siqr_cvx.base.fitted import SeveralFits
 from siqr_cvx.data.variables import Variables
 from siqr_cvx.inference.average import derived, fitted_estimator
 from siqr_cvx.inference.options import SummaryOptions
@@ -51,10 +52,6 @@ def plot_effect(
     se, level, **options
         As for `inference.average_effects`. None draws no band.
 
-    Returns
-    -------
-    Axes
-
     Examples
     --------
     >>> from siqr_cvx import LinearQuantileRegressor, datasets
@@ -62,7 +59,8 @@ def plot_effect(
     >>> plot_effect(model, "lstat", at={"rm": 7}).get_xlabel()
     'lstat'
     """
-    models = [fitted_estimator(each) for each in getattr(model, "estimators_", [model])]
+    fits = model.estimators_ if isinstance(model, SeveralFits) else [model]
+    models = [fitted_estimator(each) for each in fits]
     rows, chosen = Variables.of(models[0], X), dict(at or {})
     x, levels = rows.values(variable), rows.levels(variable)
     grid = np.linspace(x.min(), x.max(), N_POINTS) if levels is None else levels

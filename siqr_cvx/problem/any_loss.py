@@ -44,7 +44,7 @@ class ScaledRows:
     design: Matrix
     target: Array
     tau: float
-    shares: Array
+    normalized_weights: Array
     scale: float
     unit: float
 
@@ -54,41 +54,43 @@ class ScaledRows:
 
     def value(self, residuals: Array) -> float:
         """Return the scaled mean loss."""
-        return float(self.shares @ self.loss.values(residuals, self.tau)) / self.unit
+        return float(self.normalized_weights @ self.loss.values(residuals, self.tau)) / self.unit
 
     def expand(self, residuals: Array) -> tuple[Array, "Curvature"]:
         """Return the gradient and the Hessian in x."""
         slopes, curvatures = self.loss.derivatives(residuals, self.tau)
-        gradient = self.design.T @ (self.shares * slopes) * (-self.scale / self.unit)
-        bends = self.shares * curvatures * (self.scale**2 / self.unit)
-        return gradient, Curvature(self.design, bends)
+        gradient = self.design.T @ (self.normalized_weights * slopes) * (-self.scale / self.unit)
+        row_curvatures = self.normalized_weights * curvatures * (self.scale**2 / self.unit)
+        return gradient, Curvature(self.design, row_curvatures)
 
     def thinned(self) -> "ScaledRows | None":
         """Return a sample of the rows, or None if it would be too small to lead anywhere."""
-        shares = self.shares[::THINNING]
-        if np.count_nonzero(shares) < max(50 * self.design.shape[1], 2000):
+        weights = self.normalized_weights[::THINNING]
+        if np.count_nonzero(weights) < max(50 * self.design.shape[1], 2000):
             return None
         design, target = self.design[::THINNING].copy(), self.target[::THINNING].copy()
-        return replace(self, design=design, target=target, shares=shares / shares.sum())
+        return replace(
+            self, design=design, target=target, normalized_weights=weights / weights.sum()
+        )
 
 
 @dataclass(frozen=True)
 class Curvature:
-    """The Hessian ``design.T @ diag(bends) @ design``, in forms that are computed when needed."""
+    """The Hessian ``design.T @ diag(row_curvatures) @ design``, in forms computed when needed."""
 
     design: Matrix
-    bends: Array
+    row_curvatures: Array
 
     @cached_property
     def kept(self) -> Array:
         """The rows that bend."""
-        return np.flatnonzero(self.bends > FAINT * self.bends.mean())
+        return np.flatnonzero(self.row_curvatures > FAINT * self.row_curvatures.mean())
 
     @cached_property
     def hessian(self) -> Array:
         """The matrix itself, summed over blocks of rows that fit in the processor's cache."""
         total, size = np.zeros((self.design.shape[1],) * 2), 4096
-        size = len(self.bends) if sparse.issparse(self.design) else size
+        size = len(self.row_curvatures) if sparse.issparse(self.design) else size
         for low in range(0, len(self.kept), size):
             rows = self._rows(self.kept[low : low + size])
             total += dense(rows.T @ rows)
@@ -103,7 +105,7 @@ class Curvature:
         return np.sqrt(np.maximum(values, 0))[:, None] * vectors.T
 
     def _rows(self, chosen: Array) -> Matrix:
-        return scale_rows(self.design[chosen], np.sqrt(self.bends[chosen]))
+        return scale_rows(self.design[chosen], np.sqrt(self.row_curvatures[chosen]))
 
 
 class LossStep:
@@ -177,12 +179,8 @@ class LossStep:
             The weight of the penalty.
         start : array, optional
             It only saves time.
-
-        Returns
-        -------
-        array
         """
-        shares = (
+        normalized_weights = (
             np.full(len(target), 1 / len(target)) if weights is None else weights / weights.sum()
         )
         rise = self.loss.rise(scale, tau)
@@ -190,7 +188,7 @@ class LossStep:
         loss = (
             self.loss.widened(NARROWEST * scale) if isinstance(self.loss, SmoothLoss) else self.loss
         )
-        rows = self._last = ScaledRows(loss, design, target, tau, shares, scale, unit)
+        rows = self._last = ScaledRows(loss, design, target, tau, normalized_weights, scale, unit)
         self.regularizer.set_strength(alpha, unit)
         while True:
             try:
@@ -222,7 +220,7 @@ class LossStep:
         if self._whole is None or not _is_same(self._whole[0], rows):
             residuals = cp.Variable(count)  # so that the design enters once, whatever the loss
             losses = of_size(lambda r: self.loss(r, rows.tau), rows.scale * residuals, rows.scale)
-            loss = (count * rows.shares / rows.unit) @ losses
+            loss = (count * rows.normalized_weights / rows.unit) @ losses
             fitted = residuals == rows.target - rows.design @ regularizer.variable
             objective = cp.Minimize(loss + regularizer.cost)
             self._whole = rows, cp.Problem(objective, [fitted, *regularizer.constraints])
@@ -361,5 +359,5 @@ def _is_same(one: ScaledRows, other: ScaledRows) -> bool:
         one.design is other.design
         and (one.tau, one.scale) == (other.tau, other.scale)
         and np.array_equal(one.target, other.target)
-        and np.array_equal(one.shares, other.shares)
+        and np.array_equal(one.normalized_weights, other.normalized_weights)
     )

@@ -75,7 +75,7 @@ def solve(problem: cp.Problem, solver: str | None = None) -> float:
             problem, cp.INFEASIBLE if isinstance(error, InfeasibleError) else cp.UNBOUNDED
         )
         raise
-    solvers.warn_of_doubts(ledger, solver)
+    solvers.warn_of_solves(ledger, solver)
     return float(problem.value)
 
 

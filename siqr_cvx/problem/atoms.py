@@ -34,10 +34,6 @@ def check_loss(
     weights : array or cvxpy.Parameter, optional
         At least zero, and shaped like `tau`. Only their ratios matter.
 
-    Returns
-    -------
-    cvxpy.Expression
-
     See Also
     --------
     solve

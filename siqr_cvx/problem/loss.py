@@ -31,21 +31,21 @@ def polish(
     loss: Callable[[Array], float],
     slack: float,
     regularizer: Regularizer | None = None,
-    walls: tuple[Matrix, Array] | None = None,
+    inequalities: tuple[Matrix, Array] | None = None,
     embed: Callable[[Array], Array] = np.asarray,
 ) -> Array:
     """Return the vertex near `x` if it is feasible and no worse (within `slack`); else `x`.
 
-    `walls` are linear constraints that the vertex may lie on, as (matrix, bound). `embed` takes x
-    to the regularizer's variable, if it is only a part of it.
+    `inequalities` are linear constraints that the vertex may lie on, as (matrix, bound). `embed`
+    takes x to the regularizer's variable, if it is only a part of it.
     """
 
     def evaluate(point: Array) -> tuple[float, float]:
         cost, violation = (0.0, 0.0) if regularizer is None else regularizer.evaluate(embed(point))
         return loss(point) + cost, violation
 
-    if walls is not None:
-        design, target = stack_rows(design, walls[0]), np.append(target, walls[1])
+    if inequalities is not None:
+        design, target = stack_rows(design, inequalities[0]), np.append(target, inequalities[1])
     value, violation = evaluate(x)
     allowed = violation + (0.0 if regularizer is None else regularizer.harmless_violation)
     for vertex in vertices(x, design, target):

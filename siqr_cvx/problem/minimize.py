@@ -91,26 +91,9 @@ class CheckLossStep:
         """Return the full-size problem with its parameters set; one is built per number of rows.
 
         Rows are weighted to average one, so its value is the objective times the number of rows.
-
-        Parameters
-        ----------
-        design
-            Rows by entries of the regularizer's variable x. Its columns should be of order one.
-        target
-            The response, also of order one.
-        tau
-            The quantile level.
-        weights
-            One per row, of any scale.
-        linear
-            Adds ``linear @ x`` to the objective.
-
-        Returns
-        -------
-        cvxpy.Problem
         """
         x, n_rows = self.regularizer.variable, len(target)
-        weights = n_rows * _shares(weights, n_rows)
+        weights = n_rows * _normalized(weights, n_rows)
         design = scale_rows(design, weights)
         linear = np.zeros(x.size) if linear is None else linear
         values = [weights * target, np.broadcast_to(tau, n_rows), n_rows * linear, design]
@@ -138,28 +121,8 @@ class CheckLossStep:
         linear: Array | None = None,
         start: Array | None = None,
     ) -> Array:
-        """Return the minimiser. `tau` is one level or one per row; `start` only saves time.
-
-        Parameters
-        ----------
-        design
-            Rows by entries of the regularizer's variable x. Its columns should be of order one.
-        target
-            The response, also of order one.
-        tau
-            The quantile level.
-        weights
-            One per row, of any scale.
-        linear
-            Adds ``linear @ x`` to the objective.
-        start
-            A value of x near the solution.
-
-        Returns
-        -------
-        array
-        """
-        rows = MatrixRows(design, target, _shares(weights, len(target)), tau)
+        """Return the minimiser. `tau` is one level or one per row; `start` only saves time."""
+        rows = MatrixRows(design, target, _normalized(weights, len(target)), tau)
         if self.presolve:
             return self.solve_rows(rows, start, linear)
         check_full_size(len(target), "rows")
@@ -177,21 +140,7 @@ class CheckLossStep:
     def solve_rows(
         self, rows: Rows, start: Array | None = None, linear: Array | None = None
     ) -> Array:
-        """Return the certified minimiser for any source of rows, by the active-set loop.
-
-        Parameters
-        ----------
-        rows
-            A source of rows, which need not be held in memory.
-        start
-            A value of x near the solution.
-        linear
-            Adds ``linear @ x`` to the objective.
-
-        Returns
-        -------
-        array
-        """
+        """Return the certified minimiser for any source of rows, by the active-set loop."""
         n_coef = self.regularizer.variable.size
         x = np.zeros(n_coef) if start is None else start
         linear = np.zeros(n_coef) if linear is None else linear
@@ -242,26 +191,8 @@ class CheckLossStep:
     def guess(
         self, design: Design, target: Array, tau: float, weights: Array, start: Array
     ) -> Array:
-        """Return a point near the minimiser, without a certificate, for use as a start.
-
-        Parameters
-        ----------
-        design
-            Rows by entries of the regularizer's variable x. Its columns should be of order one.
-        target
-            The response, also of order one.
-        tau
-            The quantile level.
-        weights
-            One per row, of any scale.
-        start
-            A value of x near the solution.
-
-        Returns
-        -------
-        array
-        """
-        rows = MatrixRows(design, target, _shares(weights, len(target)), tau)
+        """Return a point near the minimiser, without a certificate, for use as a start."""
+        rows = MatrixRows(design, target, _normalized(weights, len(target)), tau)
         if not (self.regularizer.has_integers or self._columns.is_wide):
             self._reduced.reset()
             if self._reduced.has_arrays:
@@ -291,10 +222,6 @@ class CheckLossStep:
             The quantile level.
         linear
             Adds ``linear @ x`` to the objective.
-
-        Returns
-        -------
-        array
         """
         regularizer = self.regularizer
 
@@ -311,10 +238,10 @@ class CheckLossStep:
             regularizer.pin_integers()
             self._reduced.reset()
             regularizer.load()
-            x = polish(x, design, target, loss, 1e-10, regularizer, self._reduced.walls)
+            x = polish(x, design, target, loss, 1e-10, regularizer, self._reduced.inequalities)
             if not regularizer.raise_cap(x):
                 return x
 
 
-def _shares(weights: Array | None, n_rows: int) -> Array:
+def _normalized(weights: Array | None, n_rows: int) -> Array:
     return np.full(n_rows, 1 / n_rows) if weights is None else weights / weights.sum()

@@ -60,10 +60,6 @@ class Normalization:
             A name, or a rule, which is returned as it is.
         X, weights
             The design matrix and the weights of its rows, which "variance" needs.
-
-        Returns
-        -------
-        Normalization
         """
         if isinstance(kind, Normalization):
             return kind
@@ -81,10 +77,6 @@ class Normalization:
         ----------
         scales
             The standard deviations of the columns.
-
-        Returns
-        -------
-        Normalization
         """
         return self if self.kind == "variance" else replace(self, scales=scales)
 
@@ -99,17 +91,7 @@ class Normalization:
         return self.kind == "unit" and self.scales is None
 
     def image(self, coef: Vector) -> Vector:
-        """Return the vector whose norm, sum or first entry is the size; also of a cvxpy vector.
-
-        Parameters
-        ----------
-        coef
-            The coefficients of an index, in the units of the data.
-
-        Returns
-        -------
-        array or cvxpy.Expression
-        """
+        """Return the vector whose norm, sum or first entry is the size; also of a cvxpy vector."""
         if self.root is not None:
             return self.root @ coef
         if self.scales is None:
@@ -121,33 +103,13 @@ class Normalization:
         )
 
     def size(self, coef: Array) -> float:
-        """Return what `coef` must be divided by. For a plane it can be negative.
-
-        Parameters
-        ----------
-        coef
-            The coefficients of an index, in the units of the data.
-
-        Returns
-        -------
-        float
-        """
+        """Return what `coef` must be divided by. For a plane it can be negative."""
         if self.is_linear:
             return float(self.normal(coef) @ coef)
         return float(np.linalg.norm(self.image(coef)))
 
     def normal(self, coef: Array) -> Array:
-        """Return the gradient of the size at `coef`.
-
-        Parameters
-        ----------
-        coef
-            The coefficients of an index, in the units of the data.
-
-        Returns
-        -------
-        array
-        """
+        """Return the gradient of the size at `coef`."""
         scales = 1.0 if self.scales is None else self.scales
         if self.is_linear:
             return scales * (np.ones(len(coef)) if self.kind == "sum" else np.eye(1, len(coef))[0])
@@ -155,17 +117,7 @@ class Normalization:
         return scales * direction if self.root is None else self.root.T @ direction
 
     def bend(self, coef: Array) -> Array:
-        """Return the Hessian of the size, at normalised coefficients.
-
-        Parameters
-        ----------
-        coef
-            The coefficients of an index, in the units of the data.
-
-        Returns
-        -------
-        array
-        """
+        """Return the Hessian of the size, at normalised coefficients."""
         if self.is_linear:
             return np.zeros((len(coef),) * 2)
         matrix = self.image(np.eye(len(coef)))
@@ -183,17 +135,7 @@ class Normalization:
         return coef / self.size(coef)
 
     def can_rescale(self, coef: Array) -> bool:
-        """Return whether some multiple of `coef` meets the rule.
-
-        Parameters
-        ----------
-        coef
-            The coefficients of an index, in the units of the data.
-
-        Returns
-        -------
-        bool
-        """
+        """Return whether some multiple of `coef` meets the rule."""
         rounding = VANISHED * np.abs(self.normal(coef)) @ np.abs(coef) if self.is_linear else 0.0
         return bool(abs(self.size(coef)) > rounding)
 
@@ -206,10 +148,6 @@ class Normalization:
             The coefficients of an index, in the units of the data.
         scales
             The standard deviations of the columns.
-
-        Returns
-        -------
-        array
         """
         if self.is_linear:
             towards, standardized = unit(self.normal(coef) / scales), unit(coef * scales)

@@ -12,7 +12,7 @@ from siqr_cvx.problem.loss import polish
 from siqr_cvx.problem.proximal import Proximal
 from siqr_cvx.problem.regularizer import Regularizer
 from siqr_cvx.problem.solver import solve
-from siqr_cvx.solvers import active_set, guide, splitting
+from siqr_cvx.solvers import active_set, approximate, splitting
 from siqr_cvx.solvers.rows import Rows
 from siqr_cvx.support.ledger import COMPILED, record
 from siqr_cvx.support.matrices import dense, row_norms
@@ -20,7 +20,9 @@ from siqr_cvx.support.types import Array, Matrix
 
 FIRST_RADIUS, LAST_RADIUS = 4.0, 1e9  # of the box, in multiples of the largest coefficient
 MIN_ROWS = 32
-ROWS_PER_COEF = 3  # in the exact solve, where the guide has known the terms only roughly
+ROWS_PER_COEF = (
+    3  # in the exact solve, where the approximate solver has known the terms only roughly
+)
 MAX_SHARED_ENTRIES = (
     20_000  # of a design that is a parameter; larger ones take long to solve anyway
 )
@@ -101,7 +103,7 @@ class ReducedProblem:
         self.first_size = MIN_ROWS if self.has_arrays else max(MIN_ROWS, ROWS_PER_COEF * self._size)
 
     @property
-    def walls(self) -> tuple[Array, Array] | None:
+    def inequalities(self) -> tuple[Array, Array] | None:
         """The planes on which the terms may hold a solution exactly, where they are known."""
         if self._conic is not None:
             return self._conic.faces
@@ -113,7 +115,7 @@ class ReducedProblem:
         return planes if self.columns is None else planes[:, np.append(0, self.columns + 1)]
 
     def sample_size(self, rows: Rows) -> int:
-        """Return how many rows the guide should get at first."""
+        """Return how many rows the approximate solver should get at first."""
         size = int(max(1024, 16 * self._size, 2 * np.sqrt(len(rows) * self._size)))
         return size if self.has_arrays or self._size <= MAX_MODEL_COLUMNS else size // 2
 
@@ -132,7 +134,9 @@ class ReducedProblem:
         """Return a point near the minimum, and a multiplier in [0, 1] for each row."""
         if self.has_arrays:
             is_last = self._checkable is not None and tolerance <= active_set.EXACT
-            found = guide.estimate(design, target, linear, start, self._conic, tolerance, is_last)
+            found = approximate.estimate(
+                design, target, linear, start, self._conic, tolerance, is_last
+            )
             if found is not None:
                 x, multipliers = found
                 sizes = np.abs(x)
@@ -204,7 +208,7 @@ class ReducedProblem:
             is_feasible = violation < regularizer.harmless_violation
             if is_feasible and loss(near) + cost <= loss(x) + reached + slack:
                 x, is_slack = near, True
-        x = polish(x, design, target, loss, slack, regularizer, self.walls, self._embed)
+        x = polish(x, design, target, loss, slack, regularizer, self.inequalities, self._embed)
         return x, multipliers, bool(is_slack)
 
     def restore(self) -> float:

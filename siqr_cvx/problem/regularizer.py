@@ -46,19 +46,7 @@ class Regularizer(ScaledTerms):
     """
 
     def penalty_value(self, slopes: Array, strength: Strength) -> float:
-        """Return ``alpha * penalty`` for slopes in the user's units, one row per block.
-
-        Parameters
-        ----------
-        slopes
-            In the units of the data.
-        strength
-            Alpha, with the estimates that a reweighted penalty looks at.
-
-        Returns
-        -------
-        float
-        """
+        """Return ``alpha * penalty`` for slopes in the user's units, one row per block."""
         return self.penalty_at(self.embed(slopes), strength)
 
     def penalty_at(self, x: Array, strength: Strength) -> float:
@@ -67,17 +55,7 @@ class Regularizer(ScaledTerms):
         return total if np.isfinite(total) else self._penalty_at(self._just_inside(x), strength)
 
     def penalty_of_each(self, strength: Strength) -> Array:
-        """Return ``alpha * penalty`` where one slope is 1 and the others are 0, for each slope.
-
-        Parameters
-        ----------
-        strength
-            Alpha, with the estimates that a reweighted penalty looks at.
-
-        Returns
-        -------
-        array
-        """
+        """Return ``alpha * penalty`` where one slope is 1 and the others are 0, for each slope."""
         if self._unit_terms is None:
             return np.array([self.penalty_value(b, strength) for b in np.eye(len(self.units))])
         costs = np.zeros(len(self.units))
@@ -103,32 +81,13 @@ class Regularizer(ScaledTerms):
         return float(total)
 
     def violations(self, slopes: Array) -> list[tuple[str, float]]:
-        """Return each of the user's constraints with its violation, in the user's units.
-
-        Parameters
-        ----------
-        slopes
-            In the units of the data.
-
-        Returns
-        -------
-        list[tuple[str, float]]
-        """
+        """Return each of the user's constraints with its violation, in the user's units."""
         return self.violations_at(self.embed(slopes))
 
     def violations_at(self, x: Array) -> list[tuple[str, float]]:
         """Like `violations`, at a value of the variable.
 
         Constraints with variables of their own count as one: its violation is the distance to them.
-
-        Parameters
-        ----------
-        x
-            A value of `variable`.
-
-        Returns
-        -------
-        list[tuple[str, float]]
         """
         self.variable.value = x
         found = [
@@ -141,33 +100,13 @@ class Regularizer(ScaledTerms):
         return found
 
     def evaluate(self, x: Array) -> tuple[float, float]:
-        """Return the cost as loaded, and the largest violation of any constraint, at `x`.
-
-        Parameters
-        ----------
-        x
-            A value of `variable`.
-
-        Returns
-        -------
-        tuple[float, float]
-        """
+        """Return the cost as loaded, and the largest violation of any constraint, at `x`."""
         if self.is_plain:
             return 0.0, 0.0
         return self.cost_at(x), self.largest_violation(x)
 
     def cost_at(self, x: Array) -> float:
-        """Return the cost as loaded, at `x`.
-
-        Parameters
-        ----------
-        x
-            A value of `variable`.
-
-        Returns
-        -------
-        float
-        """
+        """Return the cost as loaded, at `x`."""
         self.variable.value = x
         total = 0.0
         for part in self._parts:
@@ -176,17 +115,7 @@ class Regularizer(ScaledTerms):
         return float(total)
 
     def largest_violation(self, x: Array) -> float:
-        """Return the largest violation of any constraint at `x`, on the variable's scale.
-
-        Parameters
-        ----------
-        x
-            A value of `variable`.
-
-        Returns
-        -------
-        float
-        """
+        """Return the largest violation of any constraint at `x`, on the variable's scale."""
         if not self.constraints:
             return 0.0
         self.variable.value = x
@@ -195,17 +124,7 @@ class Regularizer(ScaledTerms):
         return max([*sizes, float(np.abs(self.lifted_move(x)).max(initial=0.0))])
 
     def lifted_move(self, x: Array) -> Array:
-        """Return the shortest move from `x` that meets the constraints with variables of their own.
-
-        Parameters
-        ----------
-        x
-            A value of `variable`.
-
-        Returns
-        -------
-        array
-        """
+        """Return the shortest move from `x` that meets the constraints with variables of their own."""
         try:
             return self._projection.move(x) if self._lifted else np.zeros(len(x))
         except InfeasibleError:
@@ -216,17 +135,7 @@ class Regularizer(ScaledTerms):
         return Projection(self.variable, self._lifted)
 
     def embed(self, slopes: Array) -> Array:
-        """Return the variable's value for given slopes, with the free entries at zero.
-
-        Parameters
-        ----------
-        slopes
-            In the units of the data.
-
-        Returns
-        -------
-        array
-        """
+        """Return the variable's value for given slopes, with the free entries at zero."""
         return np.concatenate([np.zeros(self.n_free), np.ravel(slopes / self.units)])
 
     def value_of(self, variable: cp.Variable) -> Array:

@@ -186,7 +186,7 @@ class ScaledTerms:
         pins = {id(relaxed): pin for (relaxed, _), pin in pairs}
 
         def with_pins(item: cp.Constraint) -> cp.Constraint:
-            """A large bound times a variable would be a wall far too soft for the guide."""
+            """A large bound times a variable would be far too soft for the approximate solver."""
             return item.tree_copy(pins) if pins.keys() & map(id, item.variables()) else item
 
         others = [with_pins(item) for item in self.constraints if item.id not in ties]
@@ -198,13 +198,7 @@ class ScaledTerms:
             pin.value = np.round(whole.value)
 
     def pin_integers_near(self, x: Array) -> None:
-        """Hold the integer variables at their values in the feasible point nearest to `x`.
-
-        Parameters
-        ----------
-        x
-            A value of `variable`.
-        """
+        """Hold the integer variables at their values in the feasible point nearest to `x`."""
         if self.has_integers:
             distance = cp.Minimize(cp.norm1(self.variable - x))
             try:
@@ -222,10 +216,6 @@ class ScaledTerms:
         ----------
         constraint
             A constraint, or an expression, of `variable`.
-
-        Returns
-        -------
-        bool
         """
         return has_own_variables(constraint, self.variable)
 
@@ -275,17 +265,7 @@ class ScaledTerms:
         return float(max(costs, default=0.0))
 
     def raise_cap(self, x: Array) -> bool:
-        """Raise the cap on costs if it changed the solution `x`; return whether it did.
-
-        Parameters
-        ----------
-        x
-            A value of `variable`.
-
-        Returns
-        -------
-        bool
-        """
+        """Raise the cap on costs if it changed the solution `x`; return whether it did."""
         for part, wanted in zip(self._parts, self._wanted, strict=True):
             capped = wanted * part.sizes > self._cap
             if capped.any():
@@ -302,10 +282,6 @@ class ScaledTerms:
         ----------
         where
             Words for the message, such as " on the unit sphere".
-
-        Returns
-        -------
-        InfeasibleError
         """
         labels = "; ".join(dict.fromkeys(label for label, _ in self.stated))
         return InfeasibleError(
@@ -313,12 +289,7 @@ class ScaledTerms:
         )
 
     def add_plane(self) -> cp.Parameter:
-        """Add the constraint ``plane[1:] @ variable == plane[0]``, and return that parameter.
-
-        Returns
-        -------
-        cvxpy.Parameter
-        """
+        """Add the constraint ``plane[1:] @ variable == plane[0]``, and return that parameter."""
         plane = cp.Parameter(
             self.variable.size + 1, "plane", value=np.zeros(self.variable.size + 1)
         )
@@ -333,12 +304,7 @@ class ScaledTerms:
         return np.reshape(values, (len(values), self.variable.size + 1))
 
     def separable(self) -> Separable | None:
-        """Return the terms as arrays, if they are all built in and act on single coefficients.
-
-        Returns
-        -------
-        Separable | None
-        """
+        """Return the terms as arrays, if they are all built in and act on single coefficients."""
         if len(self.constraints) > len(self._planes) or self._unit_terms is None:
             return None
         costs = np.zeros((2, self.variable.size))
@@ -361,12 +327,7 @@ class ScaledTerms:
         return [part.values(np.ones(self.variable.size)) for part in self._parts]
 
     def conic(self) -> Conic | None:
-        """Return the penalty and constraints as arrays, or None if the guide cannot use them.
-
-        Returns
-        -------
-        Conic | None
-        """
+        """Return the terms as arrays, or None if the approximate solver cannot use them."""
         self.load()
         conic = self._form.arrays()
         return conic.with_equalities(self.planes) if conic is not None and self._planes else conic

@@ -117,7 +117,7 @@ def solve_independently(problem: cp.Problem, solver: str | None, step: str) -> S
     return _solve_with(_usable([*others, first], problem, first), problem, step, IMPATIENT)
 
 
-def warn_of_doubts(ledger: Ledger, solver: str | None, advice: str = "") -> None:
+def warn_of_solves(ledger: Ledger, solver: str | None, advice: str = "") -> None:
     """Warn if a named solver made none of the solves in a ledger, or if a gap is too large."""
     entries = ledger.entries()
     used = {engine for _, engine, _, _ in entries}
@@ -132,7 +132,7 @@ def warn_of_doubts(ledger: Ledger, solver: str | None, advice: str = "") -> None
 
 
 def solve_roughly(clarabel: Any, data: dict[str, Any]) -> Array | None:
-    """Solve cvxpy's arrays to a few digits, for a guide that nothing relies on; None if it fails."""
+    """Solve cvxpy's arrays to a few digits, which nothing relies on; None if it fails."""
     result = clarabel.solve_via_data(data, False, False, ROUGH)
     return np.array(result.x) if str(result.status) in ("Solved", "AlmostSolved") else None
 

@@ -62,15 +62,6 @@ class SphereStep:
         """Return `coef` rescaled if that is feasible, or else a feasible normalised vector near it.
 
         The sign is kept, also where that alone keeps `coef` off a plane.
-
-        Parameters
-        ----------
-        coef
-            The coefficients of an index, in the units of the data.
-
-        Returns
-        -------
-        array
         """
         rule = self.normalization
         coef = coef / abs(rule.size(coef)) if rule.can_rescale(coef) else coef
@@ -96,17 +87,7 @@ class SphereStep:
         return bool(abs(cosine - 1) < 0.01) and self._holds(landed)
 
     def is_interior(self, coef: Array) -> bool:
-        """Return whether a unit vector meets every constraint with room to spare.
-
-        Parameters
-        ----------
-        coef
-            The coefficients of an index, in the units of the data.
-
-        Returns
-        -------
-        bool
-        """
+        """Return whether a unit vector meets every constraint with room to spare."""
         if self._regularizer is None:
             self._build(coef)
         self.regularizer.variable.value = self.regularizer.embed(coef)
@@ -123,15 +104,6 @@ class SphereStep:
 
         Either all that is feasible lies outside the sphere, and only touches it; or it lies inside,
         so that nothing else on the tangent plane is feasible, as at a corner of the simplex.
-
-        Parameters
-        ----------
-        coef
-            The coefficients of an index, in the units of the data.
-
-        Returns
-        -------
-        bool
         """
         if self._regularizer is None:
             self._build(coef)

@@ -1,4 +1,4 @@
-"""cvxpy's translation of a penalty and constraints into arrays, for the guide."""
+"""cvxpy's translation of a penalty and constraints into arrays, for the approximate solver."""
 
 import cvxpy as cp
 import numpy as np

@@ -10,7 +10,7 @@ from siqr_cvx.support.types import Array
 
 @dataclass(frozen=True)
 class Strength:
-    """How hard the penalty pulls: alpha, and the estimates that reweighted penalties look at.
+    """The strength of the penalty: alpha, and the estimates that reweighted penalties look at.
 
     Parameters
     ----------
@@ -37,10 +37,6 @@ class Strength:
             Which vector of slopes the terms are of, where there are several.
         n_columns, n_terms : int
             How many slopes there are, and how many terms the penalty has.
-
-        Returns
-        -------
-        array
         """
         if not isinstance(penalty, Reweighted) or self.alpha == 0:
             return np.ones(n_terms)

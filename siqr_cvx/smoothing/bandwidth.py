@@ -92,9 +92,9 @@ def smoothing_of_index(
 
 def mean_and_error(values: Array, weights: Array) -> tuple[Array, Array]:
     """Return the weighted mean of each row of `values`, and its standard error."""
-    shares = weights / weights.sum()
-    means = values @ shares
-    return means, np.sqrt((values - means[:, None]) ** 2 @ shares**2)
+    normalized_weights = weights / weights.sum()
+    means = values @ normalized_weights
+    return means, np.sqrt((values - means[:, None]) ** 2 @ normalized_weights**2)
 
 
 def leave_one_out(index: Array, y: Array, weights: Array, tau: float, factors: Array) -> Array:

@@ -49,11 +49,6 @@ class Link:
     def derivative(self, u: ArrayLike) -> Array:
         """Return the slope of the local line at `u`.
 
-        Parameters
-        ----------
-        u
-            Values of the index.
-
         Returns
         -------
         array

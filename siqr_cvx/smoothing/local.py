@@ -74,10 +74,6 @@ class Lines:
             The value of the index in the middle of each window.
         n_neighbors
             As for `LocalLinearStep`.
-
-        Returns
-        -------
-        Windows
         """
         widths = window_widths(self.windows.index, centres, self.width, n_neighbors)
         return replace(self.windows, centres=centres, widths=widths)
@@ -98,17 +94,7 @@ class Lines:
         return self.windows.weights if self.is_rowwise else self.shares @ np.ones(len(self.y))
 
     def at(self, index: Array) -> tuple[Array, Array]:
-        """Return values and slopes joined between the anchors, and continued straight beyond.
-
-        Parameters
-        ----------
-        index
-            Values of the index.
-
-        Returns
-        -------
-        tuple[array, array]
-        """
+        """Return values and slopes joined between the anchors, and continued straight beyond."""
         anchors = self.anchors
         slopes = np.interp(index, anchors, self.slopes)
         beyond = index - np.clip(index, anchors[0], anchors[-1])

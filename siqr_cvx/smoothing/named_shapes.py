@@ -5,7 +5,7 @@ from typing import NamedTuple
 import cvxpy as cp
 
 
-class Shape(NamedTuple):
+class ShapeRule(NamedTuple):
     """``sign * diff(slopes, order) >= 0``, for slopes in the order of their places."""
 
     order: int
@@ -13,10 +13,10 @@ class Shape(NamedTuple):
 
 
 SHAPES = {
-    "increasing": Shape(0, 1),
-    "decreasing": Shape(0, -1),
-    "convex": Shape(1, 1),
-    "concave": Shape(1, -1),
+    "increasing": ShapeRule(0, 1),
+    "decreasing": ShapeRule(0, -1),
+    "convex": ShapeRule(1, 1),
+    "concave": ShapeRule(1, -1),
 }
 
 

@@ -48,10 +48,6 @@ class Smoothing:
             The index and the weight of each row.
         coef
             With a `normalization`, a fixed bandwidth is meant for the multiple of this that meets it.
-
-        Returns
-        -------
-        float
         """
         if self.is_relative:
             return self.value * spread(index, weights)
@@ -67,20 +63,16 @@ class Smoothing:
         ----------
         kernel
             The other kernel.
-
-        Returns
-        -------
-        Smoothing
         """
         return replace(self, value=self.value * kernel.ratio / self.kernel.ratio, kernel=kernel)
 
 
 def spread(index: Array, weights: Array) -> float:
     """Return the index's standard deviation, with values beyond three of them pulled in."""
-    shares, deviation = weights / weights.sum(), 0.0
+    normalized_weights, deviation = weights / weights.sum(), 0.0
     for _ in range(4):
-        centred = index - shares @ index
-        previous, deviation = deviation, float(np.sqrt(shares @ centred**2))
+        centred = index - normalized_weights @ index
+        previous, deviation = deviation, float(np.sqrt(normalized_weights @ centred**2))
         if abs(deviation - previous) <= 0.02 * deviation:
             break
         index = np.clip(centred, -3 * deviation, 3 * deviation)

@@ -60,60 +60,21 @@ class Slices:
         return int(np.linalg.matrix_rank(self.root, rtol=RANK_TOL))
 
     def standardized(self, directions: Array) -> Array:
-        """Return directions (features x k, in the units of X) for the standardised columns.
-
-        Parameters
-        ----------
-        directions
-            B, features by directions, in the units of X.
-
-        Returns
-        -------
-        array
-        """
+        """Return directions (features x k, in the units of X) for the standardised columns."""
         return directions * self.scales[:, None]
 
     def images(self, directions: Array) -> Array:
-        """Return ``S @ B``: the covariances of the standardised columns with each index.
-
-        Parameters
-        ----------
-        directions
-            B, features by directions, in the units of X.
-
-        Returns
-        -------
-        array
-        """
+        """Return ``S @ B``: the covariances of the standardised columns with each index."""
         return self.root.T @ self.indices(directions)
 
     def indices(self, directions: Array) -> Array:
-        """Return a root of the covariance of the indices ``X @ directions``.
-
-        Parameters
-        ----------
-        directions
-            B, features by directions, in the units of X.
-
-        Returns
-        -------
-        array
-        """
+        """Return a root of the covariance of the indices ``X @ directions``."""
         return self.root @ self.standardized(directions)
 
     def loadings(self, directions: Array) -> Array:
         """Return C (k x slices), the least-squares fit of the slice means by ``S @ B @ C``.
 
         This is equation 4 of Alkenani and Dikheel (2016), with the square of S that it omits.
-
-        Parameters
-        ----------
-        directions
-            B, features by directions, in the units of X.
-
-        Returns
-        -------
-        array
         """
         images = self.images(directions)
         lengths = np.linalg.norm(images, axis=0)

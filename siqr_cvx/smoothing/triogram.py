@@ -105,10 +105,10 @@ class Mesh:
         points = self._standard(points)
         found = self._delaunay.find_simplex(points)
         is_inside = (found >= 0) & self._is_proper[found]
-        corners, shares = self._delaunay.simplices[found], np.zeros((len(points), 3))
+        corners, weights = self._delaunay.simplices[found], np.zeros((len(points), 3))
         rays = self._points[corners[is_inside]] - points[is_inside, None]
         areas = _cross(np.roll(rays, -1, axis=1), np.roll(rays, 1, axis=1))
-        shares[is_inside] = areas / areas.sum(axis=1, keepdims=True)
+        weights[is_inside] = areas / areas.sum(axis=1, keepdims=True)
 
         border, outside = self._edges[1], np.flatnonzero(~is_inside)
         start, end = self._points[border.T]
@@ -117,8 +117,8 @@ class Mesh:
             along = np.clip((rays * edge).sum(axis=2) / (edge**2).sum(axis=1), 0, 1)
             nearest = ((rays - along[..., None] * edge) ** 2).sum(axis=2).argmin(axis=1)
             share = along[np.arange(len(rows)), nearest]
-            corners[rows, :2], shares[rows, :2] = border[nearest], np.c_[1 - share, share]
-        return _rows(shares, corners, len(self.vertices))
+            corners[rows, :2], weights[rows, :2] = border[nearest], np.c_[1 - share, share]
+        return _rows(weights, corners, len(self.vertices))
 
     def contains(self, points: Array) -> Array:
         """Return which points lie in the convex hull of the vertices."""

@@ -72,7 +72,7 @@ class Conic:
         rows = np.flatnonzero(~planes[:, self.n_coef :].any(axis=1))
         return planes[rows, : self.n_coef], np.append(self.bound, self.hinge_targets)[rows]
 
-    def walls(self, linear: Array) -> tuple[Array, Array]:
+    def inequalities(self, linear: Array) -> tuple[Array, Array]:
         """Return how steep a hinge at each constraint must be, so that crossing it never pays.
 
         Also return a guess of each such hinge's multiplier.

@@ -39,10 +39,10 @@ def _descend(
 ) -> bool:
     """Sweep the nonzero entries of x until they settle, then all; overwrite x with the minimum."""
     n_coef, n_rows = columns.shape
-    image, bends, sweeps_all = np.zeros(n_rows), np.full(n_coef, damping), True
+    image, curvatures, sweeps_all = np.zeros(n_rows), np.full(n_coef, damping), True
     for k in range(n_coef):
         for i in range(n_rows):
-            bends[k] += columns[k, i] ** 2
+            curvatures[k] += columns[k, i] ** 2
     for _ in range(MAX_SWEEPS):
         steepest = 0.0
         for k in range(n_coef):
@@ -51,8 +51,8 @@ def _descend(
             slope = gradient[k] + damping * (x[k] - start[k])
             for i in range(n_rows):
                 slope += columns[k, i] * image[i]
-            pull, bend = bends[k] * x[k] - slope, bends[k] + 2 * square[k]
-            best = np.sign(pull) * max(abs(pull) - absolute[k], 0.0) / bend
+            score, bend = curvatures[k] * x[k] - slope, curvatures[k] + 2 * square[k]
+            best = np.sign(score) * max(abs(score) - absolute[k], 0.0) / bend
             if best != x[k]:
                 steepest = max(steepest, abs(best - x[k]) * bend)
                 for i in range(n_rows):

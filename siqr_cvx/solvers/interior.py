@@ -26,7 +26,7 @@ def follow_path(
 ) -> tuple[Array, Array] | None:
     """Minimise ``sum(pos(target - design @ x)) + linear @ x + x @ quadratic @ x / 2``.
 
-    This is Mehrotra's (1992) predictor-corrector method. The last rows are steep walls, whose
+    This is Mehrotra's (1992) predictor-corrector method. The last rows are steep inequalities, whose
     multipliers start at `wall_duals`. Return x and the multipliers, or None on a breakdown.
     Without `quadratic`, a caller that knows the design's structure can pass `factorize`, which takes
     a weight per row and returns a solver of the weighted normal equations.

@@ -131,13 +131,13 @@ def _split(
     reach: float,
     excess: Array,
 ) -> tuple[float, float]:
-    """Mark the rows outside the band by a positive `excess`; return their pull and torque."""
-    pull, torque = 0.0, 0.0
+    """Mark the rows outside the band by a positive `excess`; return their gradient in (a, b)."""
+    gradient, torque = 0.0, 0.0
     for i in range(len(y)):
         residual = y[i] - value - slope * z[i]
         beyond = abs(residual) - reach * (1.0 + abs(z[i]))
         force = w[i] * (tau - (residual < 0)) * (beyond > 0.0)
         excess[i] = beyond
-        pull += force
+        gradient += force
         torque += force * z[i]
-    return pull, torque
+    return gradient, torque

@@ -33,10 +33,12 @@ def quantile_ranges(
     order = np.argsort(values)
     order = order[np.argsort(codes[order], kind="stable")]
     counts, totals = np.bincount(codes), np.bincount(codes, weights)
-    shares = weights / totals[codes]  # each unit's add to one, so that none drowns the next
-    reached, last = np.cumsum(shares[order]), np.cumsum(counts) - 1
+    normalized_weights = (
+        weights / totals[codes]
+    )  # each unit's add to one, so that none drowns the next
+    reached, last = np.cumsum(normalized_weights[order]), np.cumsum(counts) - 1
     # The running sum drifts from whole numbers, so each unit starts from where the last one ended.
-    wanted = np.append(0.0, reached[last[:-1]]) + np.bincount(codes, shares * tau)
+    wanted = np.append(0.0, reached[last[:-1]]) + np.bincount(codes, normalized_weights * tau)
     tie = TIE + 4 * np.spacing(wanted) * counts
     low, high = (
         values[order[np.searchsorted(reached, wanted + side * tie).clip(last - counts + 1, last)]]
@@ -80,7 +82,7 @@ class PanelRows:
         return None if path is None else self._certified(*path)
 
     def follow(
-        self, x: Array | None = None, pull: Array | float = 0.0
+        self, x: Array | None = None, gradient: Array | float = 0.0
     ) -> tuple[Array, Array] | None:
         """Return a point near the minimiser of the loss less ``pull @ x``, and the rows' duals."""
         weights, design = self.weights, scale_rows(self.design, self.weights)
@@ -92,7 +94,7 @@ class PanelRows:
         return follow_path(
             design,
             weights * self.target,
-            design.T @ (1 - self.tau) - pull,
+            design.T @ (1 - self.tau) - gradient,
             None,
             x,
             np.empty(0),
@@ -118,8 +120,8 @@ class PanelRows:
             beyond = np.abs(residuals) - np.append((high - low) / 2, np.inf)[self.codes]
             is_near |= beyond <= np.quantile(beyond, min(np.mean(beyond < ON_FIT) + share, 1.0))
             duals = (residuals > 0).astype(float)
-            pull = self.design.T @ (~is_near * self.weights * (duals - 1 + self.tau))
-            if (path := self._take(is_near).follow(x, pull)) is None:
+            gradient = self.design.T @ (~is_near * self.weights * (duals - 1 + self.tau))
+            if (path := self._take(is_near).follow(x, gradient)) is None:
                 return None
             x, duals[is_near] = path
             if (found := self._certified(x, duals)) is not None:
@@ -129,13 +131,15 @@ class PanelRows:
 
     def _certified(self, x: Array, duals: Array) -> tuple[Array, float] | None:
         """Return the vertex near x, or else x, if the duals prove it optimal; with its gap."""
-        pulls = self.weights * (duals - 1 + self.tau)
-        imbalance = np.abs(self.design.T @ pulls)
+        scores = self.weights * (duals - 1 + self.tau)
+        imbalance = np.abs(self.design.T @ scores)
         for point in map(self.with_best_effects, (self._vertex(x), x)):
             # The duals lie in [0, 1]. If they also balance the columns, they bound the loss below.
             loss = self._loss(point)
             gap = (
-                loss - pulls @ (self.target - self.design @ point) + imbalance @ (1 + np.abs(point))
+                loss
+                - scores @ (self.target - self.design @ point)
+                + imbalance @ (1 + np.abs(point))
             )
             if (gap := max(gap, 0.0) / max(loss, 1e-4 * self.weights.sum())) <= GAP:
                 return point, float(gap)

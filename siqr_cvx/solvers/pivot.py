@@ -27,14 +27,14 @@ def best_line(
     """
     residuals, steps, gains, rows = scratch[0], scratch[1], scratch[2], scratch[3]
     for _ in range(MAX_PIVOTS):
-        pull, torque = outside
+        gradient, torque = outside
         tied_weight, tied_moment = 0.0, 0.0
         for i in range(len(z)):
             residual = y[i] - value - slope * z[i]
             tied = abs(residual) <= 1e-12 * (1.0 + abs(value) + abs(slope * z[i]))
             residuals[i] = 0.0 if tied else residual
             force = 0.0 if tied else w[i] * (tau - (residual < 0))
-            pull += force
+            gradient += force
             torque += force * z[i]
             tied_weight += w[i] if tied else 0.0
             tied_moment += w[i] * z[i] if tied else 0.0
@@ -42,7 +42,7 @@ def best_line(
         # The move adds t * (lift + turn * (z - hinge)) to the line, and the loss changes at `rate`.
         lift, turn, hinge, rate = 0.0, 0.0, 0.0, 1e300
         if tied_weight == 0.0 or size[1] == 0.0:
-            up, down = (1 - tau) * tied_weight - pull, tau * tied_weight + pull
+            up, down = (1 - tau) * tied_weight - gradient, tau * tied_weight + gradient
             lift, rate = (1.0, up) if up < down else (-1.0, down)
             if tied_weight > 0.0 and rate >= -1e-13 * size[0]:
                 return value, slope, OPTIMAL
@@ -52,7 +52,7 @@ def best_line(
                 if residuals[i] == 0.0:
                     left = z[i] * left_weight - left_moment
                     right = tied_moment - left_moment - z[i] * (tied_weight - left_weight)
-                    lever = torque - z[i] * pull
+                    lever = torque - z[i] * gradient
                     up = tau * left + (1 - tau) * right - lever
                     down = (1 - tau) * left + tau * right + lever
                     if min(up, down) < rate:

@@ -55,10 +55,10 @@ def scan_pairs(
         return kept, forces, reactions, loss
 
     kept, forces, reactions, losses = zip(*run_blocks(run, blocks), strict=True)
-    (ids, _, signed), (pulls, moments) = np.concatenate(kept).T, np.concatenate(reactions).T
+    (ids, _, signed), (scores, moments) = np.concatenate(kept).T, np.concatenate(reactions).T
     ids = ids.astype(np.int64)
     return Scan(
-        ids, signed > 0, np.abs(signed), np.sum(forces, axis=0), pulls, moments, sum(losses)
+        ids, signed > 0, np.abs(signed), np.sum(forces, axis=0), scores, moments, sum(losses)
     )
 
 
@@ -101,7 +101,7 @@ def _sample(
     leverages: Array,
 ) -> tuple[Array, float, Array, float]:
     """Sum the gradient, and keep (id, priority, signed share) of the pairs of highest priority."""
-    n, shares, priorities = len(y), scratch[0], scratch[1]
+    n, normalized_weights, priorities = len(y), scratch[0], scratch[1]
     kept, count, room, threshold = np.empty((1024, 3)), 0, 2 * budget, 0.0
     reactions, loss = np.empty((len(centres), 2)), 0.0
     for turn in range(len(centres)):
@@ -110,7 +110,7 @@ def _sample(
         line = (levels[j], slopes[j], masses[j], taus[j], ties[j], leverages[j])
         weigh(form, position[low:high], weights[low:high], centres[j], widths[j], scratch[2])
         rows = (scratch[2], y[low:high], index[low:high])
-        sums = _scan(rows, line, draws[shift:], forces[low:high], shares, priorities)
+        sums = _scan(rows, line, draws[shift:], forces[low:high], normalized_weights, priorities)
         reactions[j, 0], reactions[j, 1] = sums[0], sums[1]
         loss += sums[2]
         for start in range(0, high - low, 32):
@@ -124,7 +124,7 @@ def _sample(
             for i in range(len(chunk)):
                 if chunk[i] > threshold:
                     kept[count, 0] = (j + offset) * n + low + start + i
-                    kept[count, 1], kept[count, 2] = chunk[i], shares[start + i]
+                    kept[count, 1], kept[count, 2] = chunk[i], normalized_weights[start + i]
                     count += 1
             if count > room:
                 count, threshold = _thin(kept, count, threshold, budget)
@@ -139,7 +139,7 @@ def _scan(
     line: tuple[float, ...],
     draws: Array,
     forces: Array,
-    shares: Array,
+    normalized_weights: Array,
     priorities: Array,
 ) -> tuple[float, float, float]:
     weights, y, index = rows
@@ -150,7 +150,7 @@ def _scan(
         residual = y[i] - level - slope * index[i]
         force = weight * (tau - (residual < 0))
         share = weight * leverage / (abs(residual) if abs(residual) > tie else 1e-200)
-        shares[i] = -share if residual < 0 else share
+        normalized_weights[i] = -share if residual < 0 else share
         priorities[i] = share * draws[i]
         forces[i] += force * slope
         reaction += force

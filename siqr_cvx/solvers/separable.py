@@ -34,7 +34,7 @@ class Separable:
 
     @cached_property
     def conic(self) -> Conic | None:
-        """The same terms in the form that the guide takes; None if there are none."""
+        """The same terms in the form that the approximate solver takes; None if there are none."""
         kinked, size = np.flatnonzero(self.absolute), len(self.absolute)
         if not (len(kinked) or len(self.planes) or self.square.any()):
             return None

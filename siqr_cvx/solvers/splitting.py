@@ -1,4 +1,4 @@
-"""A guide for penalties and constraints of any cone, which keeps the rows and the terms apart.
+"""An approximate solver for terms of any cone, which keeps the rows and the terms apart.
 
 The caller's solver minimises the terms plus a quadratic model of the rows' smoothed loss: a problem
 whose size does not depend on the rows. With a line search, that is a proximal Newton method (Lee,
@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import null_space
 
-from siqr_cvx.solvers import guide
+from siqr_cvx.solvers import approximate
 from siqr_cvx.solvers.active_set import EXACT, row_gaps
 from siqr_cvx.support.matrices import row_norms
 from siqr_cvx.support.types import Array
@@ -67,7 +67,7 @@ def estimate(
 
 @dataclass
 class _Search:
-    """The moves of the guide. A row's distance is its residual divided by its norm."""
+    """The moves of the approximate solver. A row's distance is its residual divided by its norm."""
 
     design: Array
     target: Array
@@ -86,7 +86,7 @@ class _Search:
         if not axes.size:
             return None
         target, linear = self.target - self.design @ origin, (self.linear + slope) @ axes
-        found = guide.estimate(design, target, linear, np.zeros(len(linear)), None, EXACT)
+        found = approximate.estimate(design, target, linear, np.zeros(len(linear)), None, EXACT)
         if found is None or np.abs(found[0]).max() > 1 + np.abs(start).max():
             return None
         return Estimate(origin + axes @ found[0], found[1], slope)

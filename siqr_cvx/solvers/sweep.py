@@ -28,7 +28,7 @@ def sweep(
     Weights are positive. Whatever cannot be certified is handed over: ``fallback(k)`` must solve
     for row k exactly.
     """
-    shares, sizes = weights / weights.sum(), np.abs(design)
+    normalized_weights, sizes = weights / weights.sum(), np.abs(design)
     solutions, done, reach = np.empty((len(targets), design.shape[1])), 0, 8
 
     def count_certified(points: Array, multipliers: Array) -> int:
@@ -40,10 +40,10 @@ def sweep(
         return int(np.argmin(np.append((gaps <= allowed).all(axis=1), False)))
 
     while done < len(targets):
-        found, count = certified_walk(design, targets[done], tau, shares, start), 0
+        found, count = certified_walk(design, targets[done], tau, normalized_weights, start), 0
         if found is not None:
             points = found.x[None]
-            multipliers = found.scores / shares + (1 - tau)
+            multipliers = found.scores / normalized_weights + (1 - tau)
             basis = np.flatnonzero(multipliers * (1 - multipliers) > 1e-14)
             if len(basis) == design.shape[1]:
                 ahead = targets[done : done + reach, basis]

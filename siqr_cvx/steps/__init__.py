@@ -6,6 +6,7 @@ from siqr_cvx.models.censored.problems import CensoredStep
 from siqr_cvx.models.joint.problems import JointStep
 from siqr_cvx.models.linear.problems import Regression, RegressionStep
 from siqr_cvx.models.nonlinear.problems import TrustRegionStep
+from siqr_cvx.models.single_index.own import IndexModel
 from siqr_cvx.models.single_index.problems import PooledStep
 from siqr_cvx.models.single_index.start import choose_start
 from siqr_cvx.models.sliced.problems import SlicedInverseStep
@@ -26,6 +27,7 @@ __all__ = [
     "AdditiveStep",
     "CensoredStep",
     "CheckLossStep",
+    "IndexModel",
     "JointStep",
     "Lines",
     "LocalLinearStep",

@@ -10,14 +10,14 @@ UNIT = re.compile(r"\(.*\)|\[.*\]|-?")
 
 
 @dataclass(frozen=True)
-class Shape:
+class RowPattern:
     """What the first rows of a table have in common."""
 
     width: int
     numeric: list[int]  # the positions of the columns that hold mostly numbers
 
     @classmethod
-    def of(cls, sample: list[Row]) -> "Shape":
+    def of(cls, sample: list[Row]) -> "RowPattern":
         """Return the shape of the rows that hold numbers."""
         rows = [cells for _, cells in sample]
         body = [cells for cells in rows if any(map(is_number, cells))] or rows
@@ -39,7 +39,7 @@ class Shape:
         return 2 * n_texts > len(wanted) and not self.count(padded)[0]
 
 
-def find_header(sample: list[Row], shape: Shape) -> tuple[list[str], int]:
+def find_header(sample: list[Row], shape: RowPattern) -> tuple[list[str], int]:
     """Return the header's cells, and the position in `sample` at which the data start."""
     if not shape.numeric:
         at = max(range(len(sample)), key=lambda k: sum(map(is_text, sample[k][1])))
@@ -96,7 +96,7 @@ def _is_rival(sample: list[Row], earlier: int, later: int) -> bool:
     )
 
 
-def _uncommented(cells: list[str], shape: Shape) -> list[str]:
+def _uncommented(cells: list[str], shape: RowPattern) -> list[str]:
     """Remove the "# " that numpy.savetxt puts before a header."""
     if cells[0] == "#" and len(cells) == shape.width + 1:
         return cells[1:]

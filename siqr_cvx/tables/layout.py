@@ -8,7 +8,7 @@ from itertools import chain, islice
 
 from siqr_cvx.support.types import Array
 from siqr_cvx.tables.cells import Row, TableError, clean, is_number, shown, warn
-from siqr_cvx.tables.header import Shape, find_header, is_comment
+from siqr_cvx.tables.header import RowPattern, find_header, is_comment
 from siqr_cvx.tables.names import quoted
 
 JOINT = "\x00"  # a column is kept as one string, which takes a tenth of the memory of its cells
@@ -57,7 +57,7 @@ def arrange(
     if not sample:
         raise TableError(f"There is no line {first}." if header_line else "The table is empty.")
     sample += islice(rows, min(SAMPLE_ROWS, SAMPLE_CELLS // len(sample[-1][1])))
-    shape = Shape.of(sample[bool(header_line) :] or sample)
+    shape = RowPattern.of(sample[bool(header_line) :] or sample)
     if header_line is None:
         header, start = find_header(sample, shape)
     elif header_line == 0:
@@ -76,7 +76,7 @@ def arrange(
     return _name(names, columns, lines, is_short)
 
 
-def _without_notes(rows: Iterator[Row], shape: Shape) -> Iterator[Row]:
+def _without_notes(rows: Iterator[Row], shape: RowPattern) -> Iterator[Row]:
     """Yield all rows but the notes and totals at the end."""
     tail = deque(islice(rows, MAX_NOTES))
     for row in rows:
@@ -91,7 +91,7 @@ def _without_notes(rows: Iterator[Row], shape: Shape) -> Iterator[Row]:
     yield from list(tail)[:end]
 
 
-def _is_note(rows: list[Row], shape: Shape) -> bool:
+def _is_note(rows: list[Row], shape: RowPattern) -> bool:
     """Return whether the last row is a total, a lone sentence, or text below a blank line."""
     cells = rows[-1][1]
     filled = [text for cell in cells if (text := clean(cell))] or [""]

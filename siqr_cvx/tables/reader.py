@@ -150,10 +150,6 @@ class RawTable:
         ----------
         name
             In any letter case.
-
-        Returns
-        -------
-        str
         """
         with _labelled(self.label):
             return require_name(name, self.names)
@@ -167,10 +163,6 @@ class RawTable:
         ----------
         columns, categorical
             As for `read_table`.
-
-        Returns
-        -------
-        DataFrame
         """
         as_text = {self.find(name) for name in _listed(categorical)}
         names = self.names
@@ -193,10 +185,6 @@ class RawTable:
         ----------
         name
             In the file's spelling.
-
-        Returns
-        -------
-        array of objects
         """
         if name in self.layout.values and self.layout.values[name].dtype.kind == "O":
             return self.layout.values[name]
@@ -268,10 +256,6 @@ def open_table(
     ----------
     source, missing, decimal, delimiter, encoding, header_line, skip_lines, sheet, codes
         As for `read_table`.
-
-    Returns
-    -------
-    RawTable
     """
     if decimal not in DECIMALS:
         raise TableError(f"The decimal mark must be '.' (point) or ',' (comma); got {decimal!r}.")

@@ -43,11 +43,11 @@ def find_hints(
 
 def _variants(fitted: Any) -> Iterator[tuple[str, dict[str, Any]]]:
     """Yield each convention's description, and the attributes of the fit that it changes."""
-    data, tau = fitted.data_, 0.5 if hasattr(fitted, "taus_") else fitted.tau
+    data, tau = fitted.data_, 0.5 if np.ndim(fitted.model_.tau) else fitted.tau
     if tau != 0.5:
         yield f"with tau = {1 - tau:g}: tau and 1 - tau may have been swapped", {"tau": 1 - tau}
         yield "with tau = 0.5: tau may have been left at its default", {"tau": 0.5}
-    alpha, n = getattr(fitted, "alpha_", 0.0), sample_size(data.weights)
+    alpha, n = fitted.alpha_, sample_size(data.weights)
     if np.any(alpha):
         for name, factor, reason in (
             ("alpha / 2", 0.5, "the loss is doubled, or the penalty halved"),
@@ -57,23 +57,18 @@ def _variants(fitted: Any) -> Iterator[tuple[str, dict[str, Any]]]:
             ("n alpha", n, "alpha was converted for a summed loss, but the loss is averaged"),
             ("alpha", 0.0, "the penalty has no effect"),
         ):
-            changes = {"alpha_": alpha * factor}
-            if hasattr(fitted, "strength_"):
-                changes["strength_"] = replace(fitted.strength_, alpha=alpha * factor)
+            strength = replace(fitted.solution_.strength, alpha=alpha * factor)
+            changes = {"alpha_": alpha * factor, "strength_": strength}
             shown = ", ".join(f"{value:.6g}" for value in np.ravel(alpha * factor))
             yield f"with {name} = {shown}: {reason}", changes
-    if getattr(fitted, "constraints", None) is not None:
+    if fitted.constraints is not None:
         yield "without the constraints: they may have been ignored", {"constraints": None}
     if np.ptp(data.weights) > 0:
         for name, power in (("ignored", 0.0), ("squared", 2.0), ("replaced by their roots", 0.5)):
             yield f"with the weights {name}", {"data_": data.reweighted(data.weights**power)}
-    if getattr(fitted, "fit_intercept", False) and data.has_intercept:
+    if fitted.get_params(deep=False).get("fit_intercept") and data.has_intercept:
         yield "without an intercept", {"data_": replace(data, has_intercept=False)}
-    if hasattr(fitted, "pooled_weights"):
-        other, source = "slope", "the R package siqr 0.8.1, not of the paper's equation 6"
-        if fitted.pooled_weights == "slope":
-            other, source = "normalized", "the paper's equation 6"
-        yield f"with pooled_weights={other!r}, the weights of {source}", {"pooled_weights": other}
+    yield from fitted.other_conventions()
 
 
 def _rounding(answer: Answer, statement: Statement) -> str | None:

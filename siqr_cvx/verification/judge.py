@@ -65,10 +65,6 @@ def verify(
         For an additive model, `components`; for a transformed one, `lambda_` and `delta_`; for a
         censored one, `event` and `limit`. Any other keyword of `fit`, such as `groups`.
 
-    Returns
-    -------
-    Report
-
     Examples
     --------
     >>> from siqr_cvx import LinearQuantileRegressor, verify
@@ -97,7 +93,7 @@ def verify(
 
 def _other_alpha(estimator: Any, refitted: Any) -> list[str]:
     """Return a hint if an estimator that was already fitted chose another alpha than its clone."""
-    old, new = (getattr(each, "alpha_", None) for each in (estimator, refitted))
+    old, new = (vars(each).get("alpha_") for each in (estimator, refitted))
     if not isinstance(old, float) or not isinstance(new, float) or np.isclose(old, new, atol=0):
         return []
     return [
@@ -164,9 +160,9 @@ def _find_statement(
 
 
 def _settings(fitted: Any) -> str:
-    taus = fitted.taus_ if hasattr(fitted, "taus_") else [fitted.tau]
+    taus = np.atleast_1d(fitted.model_.tau)
     text = ", tau = " + ", ".join(f"{tau:g}" for tau in taus)
-    if getattr(fitted, "penalty", None) is not None and isinstance(fitted.alpha_, float):
+    if fitted.penalty is not None and isinstance(fitted.alpha_, float):
         rule = f" (by {fitted.alpha})" if isinstance(fitted.alpha, str) else ""
         text += f", alpha = {fitted.alpha_:.6g}{rule}"
     return text

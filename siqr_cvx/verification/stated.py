@@ -84,7 +84,7 @@ def judge_by_problem(fitted: Any, answer: Answer) -> Verdict:
         given=pd.Series(model.parameters(fit)),
         exact=pd.Series(model.parameters(exact)),
         notes=notes,
-        optimum_of="the last step, stated at the answer" if hasattr(fitted, "n_iter_") else None,
+        optimum_of="the last step, stated at the answer" if fitted.history_ is not None else None,
     )
 
 
@@ -100,7 +100,7 @@ def _value_at(problem: cp.Problem, constants: dict[int, cp.Constant], solver: st
 
 def _as_fit(fitted: Any, answer: Answer) -> Fit:
     """Return the estimator's own fit, with the answer in place of its coefficients."""
-    if hasattr(fitted, "read_answer"):  # its coefficients are not simply one for each column
+    if fitted.read_answer is not None:
         return fitted.read_answer(answer)
     own, names = fitted.solution_, fitted.model_.coef_names
     intercept: Any

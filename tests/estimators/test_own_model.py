@@ -34,7 +34,7 @@ def model():
 
 def test_the_variant_is_short_and_uses_public_names_only():
     source = (PROBLEMS / "composite_index.py").read_text().split("# The simulation.")[0]
-    assert len([line for line in source.splitlines() if line.strip()]) <= 40
+    assert len([line for line in source.splitlines() if line.strip()]) <= 20
     for node in ast.walk(ast.parse(source)):
         if isinstance(node, ast.ImportFrom) and node.module.startswith("siqr_cvx"):
             assert node.module == "siqr_cvx"

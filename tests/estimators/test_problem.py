@@ -109,7 +109,7 @@ def test_the_printed_problem_is_short_and_named(case):
 def test_the_linear_problem_reads_like_its_formula():
     model = Linear(penalty=lambda b: cp.norm1(b), alpha=0.1, constraints="age >= 2*dose").fit(X, y)
     assert str(model.problem()).split("\n") == [
-        "minimize mean(rho(y - intercept - X @ coef)) + alpha * norm1(coef)",
+        "minimize check_loss(y - intercept - X @ coef, tau) + alpha * norm1(coef)",
         "subject to age - 2*dose >= 0",
     ]
 

@@ -1,6 +1,7 @@
 """Imports run one way, as docs/architecture.md says."""
 
 import ast
+import re
 from graphlib import TopologicalSorter
 from importlib import import_module
 from pathlib import Path
@@ -13,17 +14,18 @@ from siqr_cvx._moved import MOVED
 PACKAGE = Path(siqr_cvx.__file__).parent
 LAYERS = [  # each may import from those after it
     "__init__ __main__ cli",
-    "steps inference plotting verification",
+    "steps",
     "models",
-    "estimators",
-    "drawing judging",
-    "statistics",
-    "fitting",
+    "verification",
+    "base.estimator base.tools base.marginal base.multi_quantile base.neighbours base.shape",
+    "plotting",
+    "inference",
+    "base",
     "smoothing",
-    "convex",
-    "engines",
+    "problem",
+    "solvers",
     "data tables datasets",
-    "penalties constraints losses families",
+    "penalties constraints losses transformations",
     "support exceptions _moved",
 ]
 DEPTHS = {name: depth for depth, layer in enumerate(LAYERS) for name in layer.split()}
@@ -57,7 +59,7 @@ GRAPH = {name: set(own_imports(tree)) for name, tree in SOURCES.items()}
 
 
 def test_imports_run_down_the_layers():
-    depth = {name: DEPTHS[name.split(".")[0]] for name in GRAPH}
+    depth = {name: DEPTHS.get(name, DEPTHS[name.split(".")[0]]) for name in GRAPH}
     assert [(a, b) for a in GRAPH for b in GRAPH[a] if depth[b] < depth[a]] == []
 
 
@@ -83,10 +85,33 @@ def test_there_is_no_import_cycle():
     assert len(list(TopologicalSorter(GRAPH).static_order())) == len(GRAPH)
 
 
-def test_the_engines_know_arrays_only():
-    engines = [tree for name, tree in SOURCES.items() if name.startswith("engines.")]
+def test_the_solvers_know_arrays_only():
+    engines = [tree for name, tree in SOURCES.items() if name.startswith("solvers.")]
     packages = {name.split(".")[0] for tree in engines for name in imported(tree)}
     assert "numba" in packages and not packages & {"cvxpy", "pandas"}
+
+
+def test_shared_code_does_not_probe_estimators():
+    """What it may ask of one is declared in `QuantileRegressor`, `OneModel` and `SeveralFits`."""
+    probes = [
+        (name, ast.unparse(node))
+        for name, tree in SOURCES.items()
+        if not name.startswith(("models.", "cli."))
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Call) and ast.unparse(node.func) == "hasattr"
+        if re.search("model|estimator|fitted", ast.unparse(node.args[0]))
+    ]
+    assert probes == []
+
+
+def test_one_module_reaches_into_cvxpy():
+    inner = {
+        name
+        for name, tree in SOURCES.items()
+        for each in imported(tree)
+        if each.startswith("cvxpy.") and each.count(".") > 1
+    }
+    assert inner == {"problem.cvxpy_api"}
 
 
 def test_every_old_path_leads_to_modules_that_exist():

@@ -11,7 +11,7 @@ import pandas as pd
 
 from siqr_cvx.base.alpha import Path
 from siqr_cvx.base.contract import Fit, Model
-from siqr_cvx.base.freedom import Bending
+from siqr_cvx.base.freedom import PenaltyCurvature
 from siqr_cvx.data.dataset import Data
 from siqr_cvx.data.scaling import deviations, location_scale
 from siqr_cvx.models.additive import problems
@@ -106,8 +106,10 @@ class AdditiveModel(Model):
         return replace(self, linear_penalty=Standardized(self.linear_penalty, scales))
 
     @cached_property
-    def bending(self) -> Bending:
-        return Bending(None, self.typical_coef, self.term_names)  # total variation selects knots
+    def penalty_curvature(self) -> PenaltyCurvature:
+        return PenaltyCurvature(
+            None, self.typical_coef, self.term_names
+        )  # total variation selects knots
 
     def predict(self, fit: Fit, X: Array) -> Array:
         return self.evaluate(fit.state, X)

@@ -67,16 +67,16 @@ def read_shapes(shape: Any, smooth: list[Columns], names: Sequence[str]) -> list
     for columns, given in zip(smooth, _per_term("shape", shape, smooth, names, None), strict=True):
         given = () if given is None else given if isinstance(given, list | tuple | set) else [given]
         shapes = {check_choice("shape", each, [*SHAPES, STEP], "a list of these") for each in given}
-        bends, name = shapes & {"convex", "concave"}, term_name(columns, names)
-        if isinstance(columns, tuple) and shapes != bends:
+        curvatures, name = shapes & {"convex", "concave"}, term_name(columns, names)
+        if isinstance(columns, tuple) and shapes != curvatures:
             raise ValueError(
                 f"The shape of the pair ({name}) can be 'convex' or 'concave'; got "
-                f"{listing(sorted(shapes - bends))}. Give shape= as a dict, by term."
+                f"{listing(sorted(shapes - curvatures))}. Give shape= as a dict, by term."
             )
-        if STEP in shapes and bends:
+        if STEP in shapes and curvatures:
             raise ValueError(
                 f"A step term can be 'increasing' or 'decreasing'; {name!r} has "
-                f"{listing(sorted(bends))}. Drop that, or 'step'."
+                f"{listing(sorted(curvatures))}. Drop that, or 'step'."
             )
         found.append(sorted(shapes))
     return found

@@ -349,10 +349,6 @@ class AdditiveQuantileRegressor(LaplaceLikelihood, QuantileRegressor):
             "pointwise" by default.
         **options
             Those of `bands`, such as `se` and `level`.
-
-        Returns
-        -------
-        Axes, or an array of them
         """
         return plot_components(as_fitted(self), ax, **options)
 

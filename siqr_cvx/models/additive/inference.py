@@ -15,7 +15,8 @@ from siqr_cvx.data.dataset import Data, evenly_spaced
 from siqr_cvx.inference.binding import NoBandsError
 from siqr_cvx.inference.dependence import DEPENDENT, as_bootstrap, count_clusters, serial_span
 from siqr_cvx.inference.options import BootstrapOptions, check_names, refuse_unused
-from siqr_cvx.inference.resampler import Curve, Resampler
+from siqr_cvx.inference.refits import CurveOfFit
+from siqr_cvx.inference.resampler import Resampler
 from siqr_cvx.inference.spelling import read_se
 from siqr_cvx.inference.split import Refit
 from siqr_cvx.inference.summarizer import METHODS, Errors, Method, Summarizer
@@ -65,7 +66,7 @@ class TermResampler(AdditiveResampler):
         super().__init__(model, options)
         self.problem, self.places, self.call = problem, places, None
 
-    def curve(self) -> Curve:
+    def curve(self) -> CurveOfFit:
         return partial(_at_places, self.places)
 
 

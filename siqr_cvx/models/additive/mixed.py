@@ -10,7 +10,7 @@ from siqr_cvx.data.dataset import evenly_spaced
 from siqr_cvx.data.scaling import location_scale, standardize
 from siqr_cvx.exceptions import InfeasibleError, TooLargeError
 from siqr_cvx.models.additive import problems
-from siqr_cvx.models.additive.terms import NOISE, Curve, Term
+from siqr_cvx.models.additive.terms import NOISE, PiecewiseLinear, Term
 from siqr_cvx.problem.loss import total_check_loss
 from siqr_cvx.problem.minimize import check_full_size
 from siqr_cvx.problem.objective import terms_of
@@ -84,7 +84,7 @@ class MixedStep:
         parts = {"intercept": x[0]} | ({"coef": x[1:]} if x.size > 1 else {})
         for j, (term, own) in enumerate(zip(terms, variables, strict=True)):
             parts[f"g({j})"] = own[: len(term.knots)]
-            if isinstance(term, Curve):
+            if isinstance(term, PiecewiseLinear):
                 parts[f"g'({j})"] = own[len(term.knots) :] / term.spread
         twins = {id(variable): parts[variable.name()] for variable in stated.variables()}
         loss, *costs = terms_of(stated.objective.tree_copy(twins))
@@ -160,13 +160,13 @@ class MixedStep:
 
     def _first_knots(self, j: int, start: Additive | None) -> Term:
         term = self.terms[j]
-        if not (self._is_grown and isinstance(term, Curve)):
+        if not (self._is_grown and isinstance(term, PiecewiseLinear)):
             return term
         places = evenly_spaced(len(term.knots), FIRST_KNOTS)
         if start is not None:
             used = np.searchsorted(term.knots, start.splines[j].knots)
             places = np.union1d(places, used.clip(0, len(term.knots) - 1))
-        return Curve(term.x, term.walls, term.knots[places])
+        return PiecewiseLinear(term.x, term.inequalities, term.knots[places])
 
     def _grown(self, j: int, term: Term, scores: Array, cost: float) -> Term:
         """Return the term with the knots that the dual values ask for."""
@@ -175,8 +175,12 @@ class MixedStep:
             return term
         grid, used = whole.knots, np.searchsorted(whole.knots, term.knots)
         sums = np.bincount(np.searchsorted(grid, term.x), scores, len(grid))
-        missing = missing_knots((grid - grid[0]) / term.spread, sums, cost, term.walls, used)
-        return Curve(term.x, term.walls, grid[np.union1d(used, missing)]) if len(missing) else term
+        missing = missing_knots((grid - grid[0]) / term.spread, sums, cost, term.inequalities, used)
+        return (
+            PiecewiseLinear(term.x, term.inequalities, grid[np.union1d(used, missing)])
+            if len(missing)
+            else term
+        )
 
     def _in_user_units(self, terms: list[Term], x: Array, coordinates: list[Array]) -> Additive:
         """Return the fit, with each term moved to have mean zero."""

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import cvxpy as cp
 import numpy as np
 
-from siqr_cvx.models.additive.terms import Curve, Term
+from siqr_cvx.models.additive.terms import PiecewiseLinear, Term
 from siqr_cvx.problem.atoms import check_loss
 from siqr_cvx.problem.readable import shown
 from siqr_cvx.problem.step import Given, line
@@ -24,13 +24,13 @@ def additive_problem(
         g = varied = coordinates = cp.Variable(len(term.knots), f"g({name})")
         at_rows = shown(term.at(term.x) @ g, str(g))
         residuals -= at_rows
-        if isinstance(term, Curve):
+        if isinstance(term, PiecewiseLinear):
             varied = cp.Variable(len(term.knots) - 1, f"g'({name})")
             rises = cp.diff(g) == cp.multiply(np.diff(term.knots), varied)
             constraints.append(shown(rises, f"diff({g}) == diff(knots) * {varied}"))
             coordinates = cp.hstack([g, term.spread * varied])
         constraints.append(shown(weights @ at_rows == 0, f"mean({g}) == 0"))
-        for shape, rows in term.walls.items():
+        for shape, rows in term.inequalities.items():
             if rows.shape[0]:
                 constraints.append(shown(rows @ coordinates >= 0, f"{g} is {shape}"))
         if term.jumps.shape[0]:

@@ -11,7 +11,7 @@ from siqr_cvx.constraints import as_constraints
 from siqr_cvx.data.arrays import as_matrix, as_vector, as_weights
 from siqr_cvx.data.scaling import location_scale, standardize
 from siqr_cvx.models.additive.mixed import FIRST_KNOTS, MixedStep
-from siqr_cvx.models.additive.terms import MAX_COST, Curve
+from siqr_cvx.models.additive.terms import MAX_COST, PiecewiseLinear
 from siqr_cvx.problem.regularizer import Regularizer
 from siqr_cvx.problem.solver import check_solver
 from siqr_cvx.smoothing.named_shapes import SHAPES
@@ -86,7 +86,7 @@ class AdditiveStep:
         self.spreads = np.where(high > low, high - low, np.ptp(smooth, axis=0))  # but for outliers
         if not self.spreads.all():
             raise ValueError(f"Smooth column {np.argmin(self.spreads)} is constant. Drop it.")
-        self._smooth, self._shares = (
+        self._smooth, self._normalized_weights = (
             (smooth - self._centres) / self.spreads,
             weights / weights.sum(),
         )
@@ -108,12 +108,12 @@ class AdditiveStep:
     @property
     def standardized(self) -> "Standardized":
         """The rows, in the units that the solvers see."""
-        return Standardized(self._smooth, self._linear, self._y, self._shares)
+        return Standardized(self._smooth, self._linear, self._y, self._normalized_weights)
 
     @cached_property
     def _general(self) -> MixedStep:
         smooth, linear, y, weights = self._given
-        terms = list(map(Curve, smooth.T, self.shapes))
+        terms = list(map(PiecewiseLinear, smooth.T, self.shapes))
         options: dict[str, Any] = {"solver": self.solver, "presolve": self.presolve}
         options["constraints"], options["names"] = self._terms
         return MixedStep(terms, y, self.tau, weights, linear=linear, **options)
@@ -179,7 +179,7 @@ class AdditiveStep:
         edges = np.cumsum(sizes)
         eyes = np.split(np.eye(edges[-1]), edges[:-1])[1:]  # the rows that pick each term's slopes
         kinks = np.vstack([eye[1:] - eye[:-1] for eye in eyes])
-        walls = np.vstack(list(map(_walls, eyes, self.shapes)))
+        inequalities = np.vstack(list(map(_shape_rows, eyes, self.shapes)))
         slopes = [f.derivative(each[:-1]) for f, each in zip(near.splines, knots, strict=True)]
         # Ramps are measured from the median, so that one far row leaves the others of order one.
         lows, highs = (np.concatenate([each[part] for each in knots]) for part in PIECE_ENDS)
@@ -198,9 +198,11 @@ class AdditiveStep:
             design,
             target,
             np.append(np.full(n_rows, self.tau), np.full(len(kinks), 0.5)),
-            np.append(self._shares, np.repeat(2 * self._costs, np.array(sizes[1:]) - 1)),
+            np.append(
+                self._normalized_weights, np.repeat(2 * self._costs, np.array(sizes[1:]) - 1)
+            ),
             start,
-            walls=(walls, np.zeros(len(walls))) if len(walls) else None,
+            inequalities=(inequalities, np.zeros(len(inequalities))) if len(inequalities) else None,
         )
         if found is None:
             return None
@@ -234,7 +236,10 @@ class AdditiveStep:
         return fit._replace(intercept=float(np.quantile(residuals, self.tau)))
 
     def _in_user_units(self, fit: Additive) -> Additive:
-        means, coef = self._shares @ fit.components(self._smooth), fit.coef * self._units
+        means, coef = (
+            self._normalized_weights @ fit.components(self._smooth),
+            fit.coef * self._units,
+        )
         splines = [
             Spline(
                 centre + length * f.knots, f.slopes * (self._scale / length), -self._scale * mean
@@ -264,7 +269,7 @@ class Standardized(NamedTuple):
     shares: Array
 
 
-def _walls(eye: Array, shapes: Collection[str]) -> Array:
+def _shape_rows(eye: Array, shapes: Collection[str]) -> Array:
     """Return the rows for which the shapes say ``rows @ slopes <= 0``."""
     rules = map(SHAPES.__getitem__, sorted(shapes))
     return np.vstack([eye[:0], *(-sign * np.diff(eye, order, axis=0) for order, sign in rules)])

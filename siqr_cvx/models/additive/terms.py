@@ -33,7 +33,7 @@ class Term(ABC):
         The total variation that is penalised is ``sum(abs(jumps @ coordinates)) / spread``.
     ties : matrix
         ``ties @ coordinates == 0`` holds g at zero at its first knot, and slopes to values.
-    walls : dict of matrix
+    inequalities : dict of matrix
         By shape, the rows for which it says ``rows @ coordinates >= 0``.
     typical_alpha : float
         An alpha about as strong as that of another term at its own.
@@ -44,7 +44,7 @@ class Term(ABC):
     knots: Array
     jumps: Matrix
     ties: Matrix
-    walls: dict[str, Matrix]
+    inequalities: dict[str, Matrix]
     spread: float = 1.0
     typical_alpha: float = 1.0
     flat_cost: float = MAX_COST
@@ -53,7 +53,7 @@ class Term(ABC):
         """`by_order` holds the rows that give the function's rises, and those that give its bends."""
         self.x = x
         chosen = {name: SHAPES[name] for name in sorted(shapes) if name != STEP}
-        self.walls = {name: sign * by_order[order] for name, (order, sign) in chosen.items()}
+        self.inequalities = {name: sign * by_order[order] for name, (order, sign) in chosen.items()}
 
     @property
     def size(self) -> int:
@@ -77,7 +77,7 @@ class Term(ABC):
         """Return ``scale * g + level`` as a callable, without the jumps that are only noise."""
 
 
-class Curve(Term):
+class PiecewiseLinear(Term):
     """Piecewise linear, with the total variation of its slope as penalty.
 
     The slopes are coordinates too, since dividing by the gaps between close knots would lose digits.
@@ -156,7 +156,7 @@ def term_of(x: Array, shapes: Collection[str]) -> Term:
     """Return the term of one column, or of a matrix of two."""
     if x.ndim == 2:
         return Surface(x, shapes)
-    return Steps(x, shapes) if STEP in shapes else Curve(x, shapes)
+    return Steps(x, shapes) if STEP in shapes else PiecewiseLinear(x, shapes)
 
 
 def _differences(rows: Matrix) -> Matrix:

@@ -35,11 +35,6 @@ def state_additive(
         The coefficients to judge.
     components
         The values of the smooth terms at each row.
-
-    Returns
-    -------
-    Statement
-        What `verify` judges: the problem in arrays, with the answer as a point of it.
     """
     data, model, names = fitted.data_, fitted.model_, list(fitted.splines_)
     if isinstance(components, pd.DataFrame) and set(names) <= set(components.columns):
@@ -60,7 +55,7 @@ def state_additive(
 
     # The variable holds each term's coordinates, then the intercept, then the coefficients.
     columns, means, scales = standardize(linear, data.weights, True, 1)
-    (location, scale), shares = location_scale(data.y), data.weights / data.weights.sum()
+    (location, scale), weights = location_scale(data.y), data.weights / data.weights.sum()
     model = replace(model, data=data, tau=fitted.tau, constraints=fitted.constraints)
     terms, strength = list(model.terms.values()), model.linear_strength
     if reweights_from(model.linear_penalty, "fit"):
@@ -79,13 +74,13 @@ def state_additive(
         if count := term.jumps.shape[0]:  # |jump| is twice its check loss at the median
             blocks.append(Block(2 * cost * term.jumps @ own, np.zeros(count), 0.5))
         regularizer.constraints.append(term.ties @ own @ x == 0)
-        for shape, rows in term.walls.items():
+        for shape, rows in term.inequalities.items():
             if rows.shape[0]:
                 signed = rows @ own @ x
                 regularizer.constraints.append(signed >= 0)
                 conditions.append((f"{names[j]!r} {shape}", scale / term.spread * signed >= 0))
     blocks.append(
-        Block(scale_rows(design, shares), shares * (data.y - location) / scale, fitted.tau)
+        Block(scale_rows(design, weights), weights * (data.y - location) / scale, fitted.tau)
     )
 
     def encode(values: list[Array], coef: Array, intercept: float) -> Array:
@@ -99,7 +94,7 @@ def state_additive(
         level = location + scale * x[edges[-1]] - means @ coef
         for name, edge, term in zip(names, edges, terms, strict=False):
             values = scale * x[edge : edge + len(term.knots)]
-            level += (mean := shares @ term.at(term.x) @ values)
+            level += (mean := weights @ term.at(term.x) @ values)
             for knot, value in zip(term.knots, values - mean, strict=True):
                 found[f"{name} at {', '.join(f'{k:.12g}' for k in np.ravel(knot))}"] = value
         return pd.Series(

@@ -32,8 +32,10 @@ from siqr_cvx.problem.strength import Strength
 from siqr_cvx.smoothing.shape import has_direction
 from siqr_cvx.support.types import Array
 
-CAUTION = 0.1  # the damping, relative to the loss's curvature, of the step that a solution solves
-LEAST_CAUTION, MOST_CAUTION = 1e-4, 1e5  # beyond these a step is undamped, or does not move
+DAMPING = (
+    0.1  # the curvatures, relative to the loss's curvature, of the step that a solution solves
+)
+LEAST_DAMPING, MOST_DAMPING = 1e-4, 1e5  # beyond these a step is undamped, or does not move
 PATH_TOL = 1e-4  # along a path of alphas; the chosen one is then run to the end
 PERFECT = 1e-5  # of the response's spread: gains are relative to an objective of at least this
 STILL = 1e-24  # a squared change that only a step which was not taken stays below
@@ -248,7 +250,7 @@ class AdditiveIndexModel(Model):
 
     def problem(self, fit: Fit) -> ReadableProblem:
         point = self.fit_curves(fit.strength, fit.coef, fit.state.point).fitted
-        return state_step(self.direction_step, point, fit.strength, CAUTION)
+        return state_step(self.direction_step, point, fit.strength, DAMPING)
 
     def penalty_value(self, coef: Array, strength: Strength) -> float:
         if self.penalty is None:
@@ -281,7 +283,7 @@ class AdditiveIndexModel(Model):
 
     @property
     def is_identified(self) -> bool:
-        return not self.data.is_crowded and self.why_unidentified is None
+        return not self.data.is_high_dimensional and self.why_unidentified is None
 
 
 class Descent:
@@ -291,7 +293,7 @@ class Descent:
         self, model: AdditiveIndexModel, strength: Strength, start: Point, tol: float
     ) -> None:
         self.model, self.strength, self.start, self.tol = model, strength, start, tol
-        self.caution, self.is_stuck = CAUTION / 3, False
+        self.damping, self.is_stuck = DAMPING / 3, False
         self._taken: State | None = None
 
     def fit_curves(self, coef: Array, near: State | None) -> State:
@@ -308,13 +310,13 @@ class Descent:
             return state.coef
         tangent = model.direction_step.tangent(point)
         enough = self.tol * max(abs(state.objective), PERFECT * model.setting.unit)
-        while self.caution < MOST_CAUTION:
-            x = model.direction_step.solve(point, tangent, self.strength, self.caution)
+        while self.damping < MOST_DAMPING:
+            x = model.direction_step.solve(point, tangent, self.strength, self.damping)
             promised = state.objective - model.direction_step.value(
-                point, tangent, self.strength, self.caution, x
+                point, tangent, self.strength, self.damping, x
             )
-            # With less damping a step gains more, but at most in proportion.
-            if promised * max(self.caution / CAUTION, 1.0) <= enough:
+            # With less curvatures a step gains more, but at most in proportion.
+            if promised * max(self.damping / DAMPING, 1.0) <= enough:
                 return state.coef
             gained = -np.inf
             with suppress(InfeasibleError):
@@ -324,7 +326,7 @@ class Descent:
                 )
                 gained = state.objective - trial.objective
             factor = 5.0 if gained < promised / 4 else 0.25 if gained > promised else 1.0
-            self.caution = max(factor * self.caution, LEAST_CAUTION)
+            self.damping = max(factor * self.damping, LEAST_DAMPING)
             if gained > 0:
                 self._taken = trial
                 return trial.coef

@@ -69,32 +69,32 @@ class Curve:
         return piece, offset, np.clip(offset, 0.0, width), width
 
 
-def spline_basis(u: Array, shares: Array, n_pieces: int) -> Curve:
+def spline_basis(u: Array, weights: Array, n_pieces: int) -> Curve:
     """Return a basis on quantiles of `u`: first the straight line, then one bend for each piece.
 
     A bend changes the slope evenly over its piece. Each has mean zero and is uncorrelated with the
     line, so that a ridge penalty on the bends shrinks a curve to its own best line.
     """
-    knots = _quantile_knots(u, shares, n_pieces)
+    knots = _quantile_knots(u, weights, n_pieces)
     widths = np.diff(knots)
     slopes = np.tri(len(knots), len(knots))
     slopes[:, 1:] /= np.sqrt(widths)  # a curve may bend more where the rows are dense
     rises = widths[:, None] * (slopes[1:] + slopes[:-1]) / 2
     values = np.vstack([np.zeros(len(knots)), np.cumsum(rises, axis=0)])
     columns = Curve(knots, values, slopes)(u)
-    means = shares @ columns
+    means = weights @ columns
     columns -= means
-    products = (shares * columns[:, 0]) @ columns
+    products = (weights * columns[:, 0]) @ columns
     change = np.eye(len(knots))
     change[0, 1:] = -products[1:] / (products[0] or 1.0)
-    change[:, 1:] /= np.sqrt(shares @ np.square(columns @ change[:, 1:]).sum(axis=1)) + 1e-6
+    change[:, 1:] /= np.sqrt(weights @ np.square(columns @ change[:, 1:]).sum(axis=1)) + 1e-6
     return Curve(knots, (values - means) @ change, slopes @ change)
 
 
-def _quantile_knots(u: Array, shares: Array, n_pieces: int) -> Array:
+def _quantile_knots(u: Array, weights: Array, n_pieces: int) -> Array:
     """Return knots with equal shares of the rows between them; those of -u are their mirror image."""
     values, places = np.unique(u, return_inverse=True)
-    masses = np.bincount(places, shares)
+    masses = np.bincount(places, weights)
     ranks = np.cumsum(masses) - masses / 2
     n_pieces = max(1, min(n_pieces, len(values) - 2))
     knots = np.interp(np.linspace(ranks[0], ranks[-1], n_pieces + 1), ranks, values)

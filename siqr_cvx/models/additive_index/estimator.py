@@ -28,7 +28,7 @@ from siqr_cvx.models.additive_index.layout import Table as StandardTable
 from siqr_cvx.models.additive_index.layout import level_steps
 from siqr_cvx.models.additive_index.meaning import warn_of_empty_terms, warn_of_uneven_parts
 from siqr_cvx.models.additive_index.plot import TermOptions, plot_terms
-from siqr_cvx.models.additive_index.search.plan import Search
+from siqr_cvx.models.additive_index.search.plan import PlanSearch
 from siqr_cvx.models.additive_index.shapes import read_shapes
 from siqr_cvx.models.additive_index.structure import Structure
 from siqr_cvx.models.additive_index.terms import whole_constraints, whole_penalty
@@ -207,9 +207,9 @@ class AdditiveIndexQuantileRegressor(QuantileRegressor):
         structure, loss = self._structure(data), as_loss(self.loss)
         tau = self.tau if self.taus is None else check_taus(self.taus)
         scaling = LineScaling(*location_scale(data.y), *standardize(data.X, data.weights)[1:], 1)
-        is_screened = self.penalty is not None and data.is_crowded
+        is_screened = self.penalty is not None and data.is_high_dimensional
         table = replace(StandardTable.of(data, scaling), is_fine=not structure.is_open)
-        plan = Search(table, structure, scaling, loss, self.stiffness, is_screened).plan(tau)
+        plan = PlanSearch(table, structure, scaling, loss, self.stiffness, is_screened).plan(tau)
         steps = None if self.taus is None else level_steps(np.asarray(tau))
         units = Units(data, scaling, plan.layout, self.normalize, steps)
         model = AdditiveIndexModel(
@@ -346,10 +346,6 @@ class AdditiveIndexQuantileRegressor(QuantileRegressor):
             "pointwise" by default.
         **options
             As for `bands`.
-
-        Returns
-        -------
-        Axes, or an array of them
         """
         return plot_terms(as_fitted(self), ax, **options)
 

@@ -14,7 +14,8 @@ from siqr_cvx.data.dataset import Data
 from siqr_cvx.inference.binding import NoBandsError, NoSandwichError
 from siqr_cvx.inference.dependence import DEPENDENT, allow_for
 from siqr_cvx.inference.options import SummaryOptions, check_names, refuse_unused
-from siqr_cvx.inference.resampler import Curve, Resampler
+from siqr_cvx.inference.refits import CurveOfFit
+from siqr_cvx.inference.resampler import Resampler
 from siqr_cvx.inference.split import Refit
 from siqr_cvx.inference.summarizer import METHODS, Errors, Method, Summarizer, iteration_facts
 from siqr_cvx.inference.summary import coefficient_table, common_facts
@@ -44,7 +45,7 @@ class AdditiveIndexResampler(Resampler):
 class _CurveResampler(AdditiveIndexResampler):
     """Keeps each replicate's x, whose curves are on the knots of the fit."""
 
-    def curve(self) -> Curve:
+    def curve(self) -> CurveOfFit:
         self.call = None  # a subclass's own `fit` would place other knots
         return _all_of_x
 

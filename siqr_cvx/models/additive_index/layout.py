@@ -40,7 +40,7 @@ class Table:
         )
 
     @cached_property
-    def shares(self) -> Array:
+    def normalized_weights(self) -> Array:
         """The weights, scaled to sum to one."""
         return self.counts / self.counts.sum()
 
@@ -49,7 +49,7 @@ class Table:
         whole = np.zeros(self.Z.shape[1])
         whole[columns] = direction
         index = self.Z @ whole
-        spread = float(np.sqrt(self.shares @ index**2)) or 1.0
+        spread = float(np.sqrt(self.normalized_weights @ index**2)) or 1.0
         return index / spread, spread
 
     def expanded(self, term: "Term") -> Array:
@@ -200,7 +200,7 @@ class Layout:
                 jacobian[:, place] *= term.by(Z)[:, None]
         for key, (index, spread) in indices.items():
             columns = Z[:, self.indices[key]]
-            across = columns - np.outer(index, (table.shares * index) @ columns)
+            across = columns - np.outer(index, (table.normalized_weights * index) @ columns)
             jacobian[:, self.index_places[key]] = across * (slopes[key] / spread)[:, None]
         return jacobian
 
@@ -215,7 +215,9 @@ class Layout:
         """Return a row per index: the direction in x along which its variance grows fastest."""
         normals = np.zeros((len(self.indices), len(x)))
         for row, (key, (index, _)) in zip(normals, self._indices(table, x).items(), strict=True):
-            row[self.index_places[key]] = ((table.shares * index) @ table.Z)[self.indices[key]]
+            row[self.index_places[key]] = ((table.normalized_weights * index) @ table.Z)[
+                self.indices[key]
+            ]
         return normals
 
     def without_index(self, key: int) -> Self:

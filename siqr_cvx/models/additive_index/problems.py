@@ -84,7 +84,7 @@ class Setting:
     def mean_loss(self, fitted: Array) -> float:
         """Return the mean loss of fitted values, in the data's units."""
         residuals = self.units.scaling.scale * (self.table.y - fitted)
-        return self.loss.mean(residuals, self.tau, self.table.shares)
+        return self.loss.mean(residuals, self.tau, self.table.normalized_weights)
 
     def ridge_cost(self, x: Array) -> float:
         """Return the ridge's cost, in the data's units."""
@@ -114,7 +114,7 @@ class CurveStep:
         table, plan, x = setting.table, setting.plan, point.x.copy()
         design = plan.layout.jacobian(table, x)
         target = table.y - design @ np.where(free, 0.0, x)
-        rows = design[:, free], target, setting.tau, table.shares
+        rows = design[:, free], target, setting.tau, table.normalized_weights
         del design  # a second copy of a tall design
         x[free] = self._step(point).solve(
             rows, plan.ridge[free], plan.centre[free], x[free], Strength()
@@ -135,13 +135,13 @@ class Tangent(NamedTuple):
     """The direction step's data at a point. Its coefficients are ``factors * x[n_free:]``.
 
     They lie on the `planes`, ``plane[1:] @ coefficients == plane[0]``: tangent to each direction's
-    rule, and through zero for a constant column. `damping` weighs each entry's squared move.
+    rule, and through zero for a constant column. `curvatures` weighs each entry's squared move.
     """
 
     jacobian: Array
     factors: Array
     planes: Array
-    damping: Array
+    curvatures: Array
 
 
 class DirectionStep:
@@ -160,7 +160,7 @@ class DirectionStep:
         table, layout = setting.table, setting.plan.layout
         coef, factors = units.coef(point), units.factors(point)
         jacobian, seen = layout.jacobian(table, point.x), units.normalized(coef, setting.rules)
-        noise, damping = noise_of(table, table.y - jacobian @ point.x), np.zeros(len(point.x))
+        noise, curvatures = noise_of(table, table.y - jacobian @ point.x), np.zeros(len(point.x))
         is_constant = ~np.asarray(table.Z.any(axis=0))[units.columns]
         planes = np.zeros((len(units.indices) + is_constant.sum(), 1 + len(coef)))
         planes[
@@ -173,11 +173,13 @@ class DirectionStep:
             plane[1:][part.place] = normal = rule.normal(seen[part.place])
             plane[0] = normal @ seen[part.place]
             # Of the order of the mean loss's curvature, and above zero where the link is flat.
-            damping[place] = np.mean(table.shares @ jacobian[:, place] ** 2) / noise + 0.01 * noise
-        return Tangent(jacobian, factors, planes, damping)
+            curvatures[place] = (
+                np.mean(table.normalized_weights @ jacobian[:, place] ** 2) / noise + 0.01 * noise
+            )
+        return Tangent(jacobian, factors, planes, curvatures)
 
-    def solve(self, point: Point, tangent: Tangent, strength: Strength, caution: float) -> Array:
-        """Return the best x, at the further cost ``caution * damping @ (x - point.x)**2``."""
+    def solve(self, point: Point, tangent: Tangent, strength: Strength, damping: float) -> Array:
+        """Return the best x, at the further cost ``damping * curvatures @ (x - point.x)**2``."""
         setting, plan = self.setting, self.setting.plan
         step, planes = self._step(point, tangent)
         units = step.regularizer.units
@@ -185,20 +187,25 @@ class DirectionStep:
         for parameter, plane in zip(planes, tangent.planes, strict=True):
             normal = np.append(np.zeros(plan.layout.n_free), plane[1:] * units)
             parameter.value = np.append(plane[0], normal) / np.linalg.norm(normal)
-        ridge = plan.ridge + caution * tangent.damping
-        pull = plan.ridge * plan.centre + caution * tangent.damping * point.x
-        centre = np.divide(pull, ridge, out=np.zeros(len(ridge)), where=ridge > 0)
-        rows = tangent.jacobian / stretch, setting.table.y, setting.tau, setting.table.shares
+        ridge = plan.ridge + damping * tangent.curvatures
+        gradient = plan.ridge * plan.centre + damping * tangent.curvatures * point.x
+        centre = np.divide(gradient, ridge, out=np.zeros(len(ridge)), where=ridge > 0)
+        rows = (
+            tangent.jacobian / stretch,
+            setting.table.y,
+            setting.tau,
+            setting.table.normalized_weights,
+        )
         terms = ridge / stretch**2, centre * stretch, point.x * stretch
         return step.solve(rows, *terms, setting.for_penalty(strength)) / stretch
 
     def value(
-        self, point: Point, tangent: Tangent, strength: Strength, caution: float, x: Array
+        self, point: Point, tangent: Tangent, strength: Strength, damping: float, x: Array
     ) -> float:
         """Return what `solve` minimises, at x, in the units of the data."""
         setting, regularizer = self.setting, self._built[point.signs.tobytes()][0].regularizer
         seen = tangent.factors * x[setting.plan.layout.n_free :]
-        moving = setting.unit * caution * float(tangent.damping @ (x - point.x) ** 2)
+        moving = setting.unit * damping * float(tangent.curvatures @ (x - point.x) ** 2)
         penalty = regularizer.penalty_value(seen, setting.for_penalty(strength))
         return setting.mean_loss(tangent.jacobian @ x) + setting.ridge_cost(x) + moving + penalty
 

@@ -19,7 +19,7 @@ RESIDUALS = "y - intercept - splines @ curves - tangent @ coef"
 
 
 def state_step(
-    step: DirectionStep, point: Point, strength: Strength, caution: float
+    step: DirectionStep, point: Point, strength: Strength, damping: float
 ) -> ReadableProblem:
     """State the problem that `step` solves, on the variables "intercept", "curves" and "coef"."""
     setting, tangent = step.setting, step.tangent(point)
@@ -43,7 +43,7 @@ def state_step(
         objective = mean(losses, table.counts)
     for weights, centre, text in (
         (plan.ridge, plan.centre, "ridge(curves, coef)"),
-        (caution * tangent.damping, point.x, "damping(coef - fitted_coef)"),
+        (damping * tangent.curvatures, point.x, "damping(coef - fitted_coef)"),
     ):
         if (used := np.flatnonzero(weights)).size:
             moves = cp.multiply(np.sqrt(weights[used]), x[used] - centre[used])

@@ -25,9 +25,14 @@ class RidgeRegularizer(Regularizer):
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
         x = self.variable
-        self._squares, self._tilt = cp.Parameter(x.size, "ridge", nonneg=True), cp.Parameter(x.size)
+        self._squares, self._linear_term = (
+            cp.Parameter(x.size, "ridge", nonneg=True),
+            cp.Parameter(x.size),
+        )
         self._constant = cp.Parameter()
-        self.cost = self.cost + self._squares @ cp.square(x) + self._tilt @ x + self._constant
+        self.cost = (
+            self.cost + self._squares @ cp.square(x) + self._linear_term @ x + self._constant
+        )
         self.ridge = self.centre = np.zeros(x.size)
 
     @property
@@ -37,7 +42,7 @@ class RidgeRegularizer(Regularizer):
     def load(self, scale: float = 1.0) -> None:
         super().load(scale)
         self._squares.value = weights = scale * self.ridge
-        self._tilt.value, self._constant.value = (
+        self._linear_term.value, self._constant.value = (
             -2 * weights * self.centre,
             weights @ self.centre**2,
         )

@@ -15,7 +15,7 @@ from siqr_cvx.inference.density import inner_bandwidth, is_zero
 from siqr_cvx.losses import Check, SmoothLoss
 from siqr_cvx.models.additive_index.algorithm import AdditiveIndexModel
 from siqr_cvx.models.additive_index.layout import Table
-from siqr_cvx.models.additive_index.search.drafting import row_spreads
+from siqr_cvx.models.additive_index.search.moves import row_spreads
 from siqr_cvx.models.additive_index.units import Point
 from siqr_cvx.problem.regularizer import Regularizer
 from siqr_cvx.support.loss import as_counts, weighted_quantile
@@ -52,7 +52,7 @@ def uncertainty(estimator: Any) -> Uncertainty:
     found = [_derivatives(model, *level, weights) for level in zip(residuals, taus, strict=True)]
     signs, curvatures = np.array(found).transpose(1, 0, 2)
 
-    rows, ridge = jacobian @ free, 2 * len(taus) * counts.sum() * model.plan.doubt
+    rows, ridge = jacobian @ free, 2 * len(taus) * counts.sum() * model.plan.prior_precision
     prior = (free.T * ridge) @ free
     inverse = _inverse((rows.T * (weights * curvatures).ravel()) @ rows + prior)
     bread, places = inverse @ free.T, data.places_when_merged()

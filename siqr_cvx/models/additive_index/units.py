@@ -188,7 +188,7 @@ class Units:
             return term.basis.rescaled(centre, spread, scaling.scale / size)
         values = term.basis(table.index(*argument)[0]) if term.is_link else table.expanded(term)
         return term.basis.rescaled(
-            centre, spread, scaling.scale, -scaling.scale * table.shares @ values
+            centre, spread, scaling.scale, -scaling.scale * table.normalized_weights @ values
         )
 
     def intercept_slopes(self, table: Table, x: Array) -> Array:
@@ -196,7 +196,7 @@ class Units:
         layout, is_plain = self.layout, np.ones(len(x), dtype=bool)
         for term, place in zip(layout.terms, layout.term_places, strict=True):
             is_plain[place] = term.by is None
-        slopes = is_plain * (table.shares @ layout.jacobian(table, is_plain * x))
+        slopes = is_plain * (table.normalized_weights @ layout.jacobian(table, is_plain * x))
         slopes[layout.linear_place] = -(self.scaling.means / self.scaling.scales)[layout.linear]
         return self.scaling.scale * slopes
 

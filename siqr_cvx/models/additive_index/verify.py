@@ -15,17 +15,6 @@ def read_answer(fitted: Estimator, answer: Answer) -> Fit:
 
     A matrix like `directions_` serves too, and gets the best linear part. A direction may have any
     length, and either sign.
-
-    Parameters
-    ----------
-    answer
-        What was given to `verify`.
-    fitted
-        The estimator, fitted to the data.
-
-    Returns
-    -------
-    Fit
     """
     model, own = fitted.model_.bind(fitted.data_), fitted.solution_
     units, point = model.units, own.state.point

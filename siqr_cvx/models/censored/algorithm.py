@@ -19,16 +19,16 @@ MAX_REFITS = 30
 
 
 def portnoy(
-    step: CensoredStep, shares: Array, event: Array, taus: Array, n_steps: int
+    step: CensoredStep, weights: Array, event: Array, taus: Array, n_steps: int
 ) -> Iterator[Array]:
     """Portnoy (2003): a censored row that the fit has passed sends the rest of its mass upwards."""
     passed = np.full(len(event), 1.0)  # the tau at which the fit passed each row; 1 if it has not
-    total, x = shares @ step.design, None
+    total, x = weights @ step.design, None
     for last, tau, is_wanted, is_on_grid in _schedule(taus, n_steps):
         kept = np.where(event, 1.0, np.maximum(tau - passed, 0) / np.maximum(1 - passed, 1e-300))
-        fit = step.solve(shares * kept, tau * total, x)
+        fit = step.solve(weights * kept, tau * total, x)
         residuals = step.target - step.design @ fit
-        _require_span(step.design[event & (residuals >= -TIED) & (shares > 0)])
+        _require_span(step.design[event & (residuals >= -TIED) & (weights > 0)])
         if is_wanted:
             yield fit
         if is_on_grid:
@@ -38,11 +38,11 @@ def portnoy(
 
 
 def peng_huang(
-    step: CensoredStep, shares: Array, event: Array, taus: Array, n_steps: int
+    step: CensoredStep, weights: Array, event: Array, taus: Array, n_steps: int
 ) -> Iterator[Array]:
     """Peng and Huang (2008): the events below the fit balance the hazard that rows have run."""
-    counts = shares * event
-    at_risk, moment, x = shares @ step.design, np.zeros(step.design.shape[1]), None
+    counts = weights * event
+    at_risk, moment, x = weights @ step.design, np.zeros(step.design.shape[1]), None
     for last, tau, is_wanted, is_on_grid in _schedule(taus, n_steps):
         ahead = moment + at_risk * (tau - last) / (1 - last)
         fit = step.solve(counts, ahead, x)
@@ -52,29 +52,29 @@ def peng_huang(
             x, moment = fit, ahead
             is_waiting = event | (step.target >= step.design @ fit - TIED)
             # The events below the fit sum to the moment, with the right share of those on it.
-            at_risk = (shares * is_waiting) @ step.design - moment
+            at_risk = (weights * is_waiting) @ step.design - moment
 
 
-def powell(step: CensoredStep, shares: Array, limit: Array, taus: Array) -> Iterator[Array]:
+def powell(step: CensoredStep, weights: Array, limit: Array, taus: Array) -> Iterator[Array]:
     """Powell (1986): minimise ``sum(rho(y - min(limit, fit)))``, from several starts."""
     for tau in taus:
-        objective = _Powell(step, shares, limit, tau)
+        objective = _Powell(step, weights, limit, tau)
         x = min(map(objective.descend, objective.starts()), key=objective.loss)
         x = objective.descend(x)  # leaves the step with the bound that touches the loss at x
-        _require_span(step.design[(step.design @ x < limit - TIED) & (shares > 0)])
+        _require_span(step.design[(step.design @ x < limit - TIED) & (weights > 0)])
         yield x
 
 
 @dataclass
 class _Powell:
     step: CensoredStep
-    shares: Array
+    normalized_weights: Array
     limit: Array
     tau: float
 
     def loss(self, x: Array) -> float:
         fitted = np.minimum(self.step.design @ x, self.limit)
-        return float(self.shares @ check_loss(self.step.target - fitted, self.tau))
+        return float(self.normalized_weights @ check_loss(self.step.target - fitted, self.tau))
 
     def starts(self) -> list[Array]:
         """Return the fit that ignores censoring, and refits on the rows predicted short of it.
@@ -82,7 +82,7 @@ class _Powell:
         The refits are Buchinsky's (1994) iteration. Leaving out rows that are only near their
         limits, as Chernozhukov and Hong (2002) do, reaches minima that it misses.
         """
-        design, starts = self.step.design, [self._ordinary(self.shares, None)]
+        design, starts = self.step.design, [self._ordinary(self.normalized_weights, None)]
         if not np.isfinite(self.limit).any():
             return starts
         for trim in (0.0, 0.1, 0.3, 0.5):
@@ -94,11 +94,11 @@ class _Powell:
                     break
                 inside = room > TIED
                 if trim and len(losses) < 2:
-                    weights = self.shares[inside]
+                    weights = self.normalized_weights[inside]
                     inside = room >= np.quantile(
                         room[inside], trim, weights=weights, method="inverted_cdf"
                     )
-                x = self._ordinary(self.shares * inside, x)
+                x = self._ordinary(self.normalized_weights * inside, x)
                 losses.append(round(self.loss(x), 12))
             starts.append(x)
         return starts
@@ -109,11 +109,11 @@ class _Powell:
         A censored row's loss is convex. An event's stops rising where the fit passes its limit.
         """
         is_censored, loss = self.step.target >= self.limit, self.loss(x)
-        counts = self.shares * np.where(is_censored, self.tau, 1.0)
+        counts = self.normalized_weights * np.where(is_censored, self.tau, 1.0)
         while True:
             is_beyond = ~is_censored & (self.step.design @ x >= self.limit - TIED)
-            pulls = self.shares * np.where(is_beyond, 1.0, self.tau)
-            better = self.step.solve(counts, pulls @ self.step.design, x)
+            scores = self.normalized_weights * np.where(is_beyond, 1.0, self.tau)
+            better = self.step.solve(counts, scores @ self.step.design, x)
             if not self.loss(better) < loss - 1e-12:
                 return x
             x, loss = better, self.loss(better)

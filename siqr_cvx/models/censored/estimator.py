@@ -258,10 +258,6 @@ class CensoredQuantileRegressor(QuantileRegressor):
             As for every estimator. The default scheme is "exponential", and there is no "wild".
         taus : sequence of float, optional
             Summarise these from one set of replicates; the table is then indexed by tau and name.
-
-        Returns
-        -------
-        Summary
         """
         return self.summarizer(as_fitted(self), level, options).summary(se)
 
@@ -274,10 +270,6 @@ class CensoredQuantileRegressor(QuantileRegressor):
         ----------
         ax, **options
             As for `plotting.plot_censored_coefficients`.
-
-        Returns
-        -------
-        Axes or array of Axes
         """
         return plot_censored_coefficients(self, ax, **options)
 

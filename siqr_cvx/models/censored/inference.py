@@ -9,7 +9,8 @@ import numpy as np
 from siqr_cvx.base.contract import Fit
 from siqr_cvx.inference.options import SummaryOptions
 from siqr_cvx.inference.replicates import Bootstrap
-from siqr_cvx.inference.resampler import SCHEMES, Resampler
+from siqr_cvx.inference.resampler import Resampler
+from siqr_cvx.inference.schemes import SCHEMES
 from siqr_cvx.inference.subsampling import SUBSAMPLES
 from siqr_cvx.inference.summarizer import Errors, Summarizer, without_rounding
 from siqr_cvx.support.types import Array

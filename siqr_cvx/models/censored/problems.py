@@ -90,10 +90,9 @@ class CensoredStep:
         self._signs = np.append(np.ones(n_ones), np.full(X.shape[1], sign))
         self.design, self.target = design * self._signs, self.standard(y)
         self._regularizer = Regularizer(scale / self._scales, None, constraints, names, n_ones)
+        check_solver(solver)
         names = default_names(X.shape[1]) if names is None else names
-        self._terms = Terms(
-            names, None, constraints, check_solver(solver), presolve, "censored step"
-        )
+        self._terms = Terms(names, None, constraints, solver, presolve, "censored step")
         self._state = partial(censored_problem, sign=sign, has_intercept=bool(fit_intercept))
         self._step = Step(self._state, self._terms)
         self._last = (np.ones(len(y)), self.design.sum(axis=0) / 2)
@@ -125,40 +124,16 @@ class CensoredStep:
             The rows that the step was built with.
         constraints
             Those that it was built with.
-
-        Returns
-        -------
-        cvxpy.Problem
         """
         terms = Terms(data.names, constraints=constraints)
         return readable(self._state, terms, Strength(), X=data.X, y=data.y, **self._weights())
 
     def standard(self, values: Array) -> Array:
-        """Return values of the response in the units of `target`.
-
-        Parameters
-        ----------
-        values
-            In the units of the data.
-
-        Returns
-        -------
-        array
-        """
+        """Return values of the response in the units of `target`."""
         return (values - self._location) / self._scale
 
     def coefficients(self, x: Array) -> Array:
-        """Return the intercept, zero if there is none, and the slopes in the units of the data.
-
-        Parameters
-        ----------
-        x
-            A result of `solve`.
-
-        Returns
-        -------
-        array
-        """
+        """Return the intercept, zero if there is none, and the slopes in the units of the data."""
         slopes = x[self._n_ones :] * self._regularizer.units
         level = self._location + self._scale * x[: self._n_ones].sum()
         return np.append(level - self._means @ slopes, slopes)

@@ -40,8 +40,8 @@ def by_sandwich(summarizer: "JointSummarizer", with_parts: bool = False) -> Erro
         )
         return Errors("sandwich", found.cov, sandwich=found)
     # To first order the other fits are the separate ones (Bondell, Reich and Wang, 2010).
-    taus, shares, maps = problem.tau, problem.shares, sparse.vstack(problem.step.maps)
-    bridge = (np.minimum.outer(taus, taus) - np.outer(taus, taus)) * np.outer(shares, shares)
+    taus, weights, maps = problem.tau, problem.shares, sparse.vstack(problem.step.maps)
+    bridge = (np.minimum.outer(taus, taus) - np.outer(taus, taus)) * np.outer(weights, weights)
     meat = maps.T @ np.kron(bridge, _gram(problem, 1.0)) @ maps
     return Errors("sandwich", bread.T @ meat @ bread)
 

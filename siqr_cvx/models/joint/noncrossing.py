@@ -114,8 +114,8 @@ class NonCrossingQuantileRegressor(JointRegressor):
 
     def bind(self, data: Data) -> JointModel:
         terms = (self.penalty, self.constraints, self.solver, self.presolve)
-        shares = np.full(len(self.taus_), 1 / len(self.taus_))
-        model = JointModel(data, self.taus_, *terms, shares=shares, region=self.region)
+        weights = np.full(len(self.taus_), 1 / len(self.taus_))
+        model = JointModel(data, self.taus_, *terms, shares=weights, region=self.region)
         return self._as_standardized(model)
 
     def predict_design(self, design: Design) -> Array:

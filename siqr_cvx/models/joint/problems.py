@@ -162,12 +162,7 @@ class JointStep:
         return readable(self._step.state, self.terms, strength, **data)
 
     def least_rises_in_box(self) -> cp.Expression:
-        """Return each rise from one plane to the next at its worst corner (Bondell et al., 2010).
-
-        Returns
-        -------
-        cvxpy.Expression
-        """
+        """Return each rise from one plane to the next at its worst corner (Bondell et al., 2010)."""
         low, high = (np.ravel(dense(end)) for end in (self.design.min(0), self.design.max(0)))
         box, x = np.array([high + low, high - low]) / 2, self.regularizer.variable
         pairs = self._fixed["neighbours"]
@@ -182,10 +177,6 @@ class JointStep:
             The standardised response, and the weights of the rows.
         prices
             The cost of a crossing, for each pair of neighbouring taus and each row.
-
-        Returns
-        -------
-        StackedRows
         """
         pairs = [] if prices is None else self._fixed["neighbours"]
         rises = [self.maps[j] - self.maps[i] for i, j in pairs]
@@ -238,10 +229,6 @@ class JointStep:
         ----------
         planes
             Slopes and intercepts, in the units of the data.
-
-        Returns
-        -------
-        array
         """
         values = {"coef": planes.coef, "intercept": planes.intercepts}
         return self.lowered.scaling.encode(self.lowered.layout.join(values))
@@ -253,9 +240,5 @@ class JointStep:
         ----------
         x
             A value of the regularizer's variable.
-
-        Returns
-        -------
-        Planes
         """
         return self._planes(self.lowered.layout.split(self.lowered.scaling.decode(x)))

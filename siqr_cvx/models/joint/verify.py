@@ -15,20 +15,7 @@ from siqr_cvx.verification.statement import Statement, concave_step, strength_at
 
 
 def state_composite(fitted: Estimator, answer: Answer) -> Statement:
-    """State the problem of a `CompositeQuantileRegressor`; there is one intercept per tau.
-
-    Parameters
-    ----------
-    fitted
-        The estimator, fitted to the data.
-    answer
-        The coefficients to judge.
-
-    Returns
-    -------
-    Statement
-        What `verify` judges: the problem in arrays, with the answer as a point of it.
-    """
+    """State the problem of a `CompositeQuantileRegressor`; there is one intercept per tau."""
     data, taus = fitted.data_, fitted.taus_
     coef, notes = Answer(answer.coef).slopes(data.names), []
     if answer.intercept is None:
@@ -43,20 +30,7 @@ def state_composite(fitted: Estimator, answer: Answer) -> Statement:
 
 
 def state_noncrossing(fitted: Estimator, answer: Answer) -> Statement:
-    """State the problem of a `NonCrossingQuantileRegressor`; `coef` has one row per tau.
-
-    Parameters
-    ----------
-    fitted
-        The estimator, fitted to the data.
-    answer
-        The coefficients to judge.
-
-    Returns
-    -------
-    Statement
-        What `verify` judges: the problem in arrays, with the answer as a point of it.
-    """
+    """State the problem of a `NonCrossingQuantileRegressor`; `coef` has one row per tau."""
     data, taus = fitted.data_, fitted.taus_
     if answer.intercept is None and data.has_intercept:
         raise AnswerError("Pass intercept=, one per tau: they decide whether the quantiles cross.")

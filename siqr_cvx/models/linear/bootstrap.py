@@ -11,7 +11,9 @@ import numpy as np
 from siqr_cvx.base.contract import Fit
 from siqr_cvx.data.dataset import Data
 from siqr_cvx.inference.draws import Replicates, draw_pairs, replicate
-from siqr_cvx.inference.resampler import SCHEMES, Recorder, Resampler, Scheme
+from siqr_cvx.inference.refits import Recorder
+from siqr_cvx.inference.resampler import Resampler
+from siqr_cvx.inference.schemes import SCHEMES, Scheme
 from siqr_cvx.inference.subsampling import SUBSAMPLES
 from siqr_cvx.models.linear.algorithm import LinearModel
 from siqr_cvx.models.linear.chain import marginal_chain
@@ -44,9 +46,9 @@ def _little_bags(resampler: "LinearResampler") -> Replicates:
             f"scheme='blb' is for large data: its bags would hold {size} rows for {rows.n_coef} "
             f"coefficients, and need {20 * rows.n_coef}. Use scheme='pairs'."
         )
-    shares = np.array_split(np.arange(n_boot), max(1, n_boot // PER_BAG))
+    weights = np.array_split(np.arange(n_boot), max(1, n_boot // PER_BAG))
     tasks = []
-    for share, seed in zip(shares, spawn_seeds(resampler.random_state, len(shares)), strict=True):
+    for share, seed in zip(weights, spawn_seeds(resampler.random_state, len(weights)), strict=True):
         rng = np.random.default_rng(seed)
         bag = _renumbered(
             rows.problem, rows.data.take(rng.choice(rows.n_rows, size, replace=False))
@@ -60,7 +62,7 @@ def _little_bags(resampler: "LinearResampler") -> Replicates:
         for bag in bags
     ]
     values = record(rows.problem, rows.data, fit) + np.vstack(deviations)
-    numbers = np.concatenate([share[bag.numbers] for share, bag in zip(shares, bags, strict=True)])
+    numbers = np.concatenate([share[bag.numbers] for share, bag in zip(weights, bags, strict=True)])
     return Replicates(values, [failure for bag in bags for failure in bag.failures], numbers)
 
 
@@ -122,9 +124,9 @@ def _prepare(problem: LinearModel, fit: Fit, record: Recorder) -> Callable[..., 
 
 
 def _draw_gradient(data: Data, tau: float, rng: np.random.Generator) -> tuple[Array, Array, Array]:
-    pulls = data.weights / data.weights.sum() * (tau - (rng.random(len(data.y)) < tau))
-    gradient = np.append([pulls.sum()][: data.has_intercept], data.X.T @ pulls)
-    return data.y, np.ones(len(pulls)), gradient
+    scores = data.weights / data.weights.sum() * (tau - (rng.random(len(data.y)) < tau))
+    gradient = np.append([scores.sum()][: data.has_intercept], data.X.T @ scores)
+    return data.y, np.ones(len(scores)), gradient
 
 
 def _inflated(fit: LinearFit) -> Array:

@@ -213,6 +213,10 @@ class LinearQuantileRegressor(LaplaceLikelihood, FixedEffects):
             return OtherLossSummarizer
         return PanelSummarizer if isinstance(model, PanelModel) else LinearSummarizer
 
+    @property
+    def has_neighbours(self) -> bool:
+        return self.penalty is None
+
     def neighbours(self, taus: Iterable[float]) -> Iterator[Self]:
         """Yield fits of the same rows at other taus, each started from the one before.
 
@@ -307,10 +311,6 @@ class LinearQuantileRegressor(LaplaceLikelihood, FixedEffects):
         weight_type : "precision" or "frequency"
             By default, as in R's quantreg, only the ratios of the weights matter. "frequency"
             counts a row of weight w as w observations.
-
-        Returns
-        -------
-        Summary
         """
         return self.summarizer(as_fitted(self), level, options).summary(se)
 

@@ -99,13 +99,15 @@ def lack_of_fit(
     rng = np.random.default_rng(fixed_seed(random_state))
     with single_blas_thread():
         statistic = float(largest(cusum(((weights * (tau - (signs <= 0))) * z.T).T[:, None]))[0])
-        shares = np.stack([cusum((weights * column / n * z.T).T) for column in z.T], axis=1)
+        normalized_weights = np.stack(
+            [cusum((weights * column / n * z.T).T) for column in z.T], axis=1
+        )
         draws, block = list[float](), max(1, BLOCK // z.size)
         for first in progress(range(0, n_boot, block), "draws"):
             terms = (
                 _multipliers(rng, tau, weights, min(block, n_boot - first))[..., None] * z[:, None]
             )
-            draws.extend(largest(cusum(terms) - terms.sum(axis=0) @ shares))
+            draws.extend(largest(cusum(terms) - terms.sum(axis=0) @ normalized_weights))
     facts = {"tau": float(tau), "5% critical value": np.quantile(draws, 0.95), "draws": n_boot}
     p_value = float(np.mean(np.array(draws) > statistic))
     return TestResult("Cusum test of lack of fit (He and Zhu)", statistic, p_value, facts)

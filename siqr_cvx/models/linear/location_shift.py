@@ -226,10 +226,10 @@ def _read(
 
 def _departure(data: Data, n: float, taus: Array, has_scale: bool) -> tuple[Array, Array, Array]:
     """Return the slopes' standardised departure from the null, its nuisance curves, its correlation."""
-    shares = data.weights / data.weights.sum()
-    design = standardize(data.X, shares, True, 1)[0]
+    weights = data.weights / data.weights.sum()
+    design = standardize(data.X, weights, True, 1)[0]
     X, lines = design[:, 1:], list[Any]()
-    regression = RepeatedRegression(X, shares)
+    regression = RepeatedRegression(X, weights)
     for tau in taus:
         lines += regression.solve(data.y[None], tau, lines[-1] if lines else None)
     slopes, centres = (np.array(column) for column in zip(*lines, strict=True))
@@ -244,10 +244,10 @@ def _departure(data: Data, n: float, taus: Array, has_scale: bool) -> tuple[Arra
         stretch = centres @ slopes / (centres @ centres)
     shift, scales = slopes.mean(axis=0), np.maximum(1 + X @ stretch, MIN_SCALE)
     errors = (data.y - np.mean([line.intercept for line in lines]) - X @ shift) / scales
-    quantiles, density = _density_quantile(errors, shares, n, taus)
-    bread = np.linalg.inv((shares / scales * design.T) @ design)
+    quantiles, density = _density_quantile(errors, weights, n, taus)
+    bread = np.linalg.inv((weights / scales * design.T) @ design)
     half = design @ bread @ np.vstack([-stretch, np.eye(len(stretch))])
-    cov = (shares * half.T) @ half
+    cov = (weights * half.T) @ half
     spreads = np.sqrt(cov.diagonal())
     departure = slopes - shift - np.outer(centres, stretch)
     nuisance = np.column_stack([density, density * quantiles][: 1 + has_scale])
@@ -255,10 +255,10 @@ def _departure(data: Data, n: float, taus: Array, has_scale: bool) -> tuple[Arra
     return process, nuisance / np.abs(nuisance).max(axis=0), cov / np.outer(spreads, spreads)
 
 
-def _density_quantile(errors: Array, shares: Array, n: float, taus: Array) -> tuple[Array, Array]:
+def _density_quantile(errors: Array, weights: Array, n: float, taus: Array) -> tuple[Array, Array]:
     """Return the errors' quantiles and the density there, by Silverman's adaptive kernel."""
     levels = (np.arange(N_POINTS) + 0.5) / N_POINTS
-    points = np.quantile(errors, levels, weights=shares, method="inverted_cdf")
+    points = np.quantile(errors, levels, weights=weights, method="inverted_cdf")
     width = 0.9 * min(points.std(), stats.iqr(points) / 1.34 or np.inf) * n**-0.2
     masses = np.full(N_POINTS, 1 / N_POINTS)
     widths = adaptive_widths(points, masses, width)

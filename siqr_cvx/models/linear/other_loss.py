@@ -88,12 +88,12 @@ class OtherLossModel(Model):
         if not strength.alpha or not coef.any():
             return float(np.count_nonzero(coef) + scaling.n_ones)
         used, lost = np.flatnonzero(coef), 0.0
-        if self.bending:
-            bend = mean_curvature(self.loss_function, residuals, self.tau, self.weights)
-            shares = bend * self.weights / self.weights.sum()
-            rows = scale_rows(design[:, scaling.n_ones + used], np.sqrt(np.maximum(shares, 0)))
+        if self.penalty_curvature:
+            curvature = mean_curvature(self.loss_function, residuals, self.tau, self.weights)
+            weights = curvature * self.weights / self.weights.sum()
+            rows = scale_rows(design[:, scaling.n_ones + used], np.sqrt(np.maximum(weights, 0)))
             hessian = dense(rows.T @ rows) * np.outer(scaling.scales[used], scaling.scales[used])
-            lost = self.bending.lost(coef, strength.alpha, hessian)
+            lost = self.penalty_curvature.lost(coef, strength.alpha, hessian)
         return scaling.n_ones + max(count_distinct(coef) - lost, 0.0)
 
     def refitter(self, fit: Fit) -> Callable[[Data], Fit]:
@@ -126,8 +126,8 @@ class OtherLossModel(Model):
             at = self.residuals(self.solve(fit.strength), data)
             slopes, curvatures = loss.derivatives(at, self.tau)
             moves = residuals - at
-            bends = cp.square(cp.multiply(np.sqrt(curvatures / 2), moves))
-            losses = loss.values(at, self.tau) + cp.multiply(slopes, moves) + bends
+            squares = cp.square(cp.multiply(np.sqrt(curvatures / 2), moves))
+            losses = loss.values(at, self.tau) + cp.multiply(slopes, moves) + squares
             losses = shown(losses, f"expansion of {loss!r}({text})")
         mean = weighted_mean(losses, data.weights)
         return with_terms(mean, coef, data.names, self.penalty, self.constraints, fit.strength)

@@ -11,7 +11,8 @@ from scipy import linalg, stats
 from siqr_cvx.data.weights import weight_notes
 from siqr_cvx.inference.covariance import Sandwich
 from siqr_cvx.inference.options import SummaryOptions
-from siqr_cvx.inference.resampler import SCHEMES, Resampler
+from siqr_cvx.inference.resampler import Resampler
+from siqr_cvx.inference.schemes import SCHEMES
 from siqr_cvx.inference.summarizer import Errors, Method, Summarizer
 from siqr_cvx.losses import Expectile, SmoothLoss
 from siqr_cvx.models.linear.covariance import NO_SPARE_ROWS, REGULARIZED

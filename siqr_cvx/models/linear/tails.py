@@ -65,10 +65,6 @@ def tail_index(
     center : bool
         For Hill's: measure from the fitted median instead of zero.
 
-    Returns
-    -------
-    TailIndex
-
     Examples
     --------
     >>> from siqr_cvx import LinearQuantileRegressor, datasets

@@ -23,11 +23,6 @@ BEST_INTERCEPT = "No intercept was given, so the best one for the given slopes i
 def state_any_linear(fitted: Estimator, answer: Answer) -> Statement | Verdict:
     """State the problem of a `LinearQuantileRegressor`, whatever its loss and fixed effects.
 
-    Parameters
-    ----------
-    fitted, answer
-        As for `state_linear`.
-
     Returns
     -------
     Statement or Verdict
@@ -39,20 +34,7 @@ def state_any_linear(fitted: Estimator, answer: Answer) -> Statement | Verdict:
 
 
 def state_linear(fitted: Estimator, answer: Answer) -> Statement:
-    """State the problem of linear quantile regression.
-
-    Parameters
-    ----------
-    fitted
-        The estimator, fitted to the data.
-    answer
-        The coefficients to judge.
-
-    Returns
-    -------
-    Statement
-        What `verify` judges: the problem in arrays, with the answer as a point of it.
-    """
+    """State the problem of linear quantile regression."""
     data, notes = fitted.data_, []
     coef, intercept = answer.line(data.names, data.has_intercept)
     if intercept is None and data.has_intercept:

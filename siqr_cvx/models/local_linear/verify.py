@@ -27,11 +27,6 @@ def state_local_linear(fitted: Estimator, answer: Answer, at: ArrayLike | None =
         The coefficients to judge.
     at
         The points of the local lines, if they are not the rows.
-
-    Returns
-    -------
-    Statement
-        What `verify` judges: the problem in arrays, with the answer as a point of it.
     """
     data, smoothing, notes = fitted.data_, fitted.smoothing_, []
     if answer.coef is None and answer.intercept is None:
@@ -75,8 +70,13 @@ def _complete(
         weights, distance = windows.weight(np.arange(len(y)), j), windows.index - centre
         if values is None:
             found[j] = weighted_quantile(y - slopes[j] * distance, tau, weights)
-        elif (pull := weights * np.abs(distance)).any():
+        elif (gradient := weights * np.abs(distance)).any():
             # Each row pulls towards the slope that meets it, at level tau or 1 - tau by its side.
-            level, used = np.average(np.where(distance > 0, tau, 1 - tau), weights=pull), pull > 0
-            found[j] = weighted_quantile((y - values[j])[used] / distance[used], level, pull[used])
+            level, used = (
+                np.average(np.where(distance > 0, tau, 1 - tau), weights=gradient),
+                gradient > 0,
+            )
+            found[j] = weighted_quantile(
+                (y - values[j])[used] / distance[used], level, gradient[used]
+            )
     return (found, slopes) if values is None else (values, found)

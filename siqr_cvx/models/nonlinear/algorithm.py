@@ -149,32 +149,34 @@ class NonlinearModel(Model):
     def _descend(
         self, curve: Curve | Axes, step: TrustRegionStep, params: Array, y: Array, weights: Array
     ) -> Descent:
-        X, shares = self.X, weights / weights.sum()
+        X, normalized_weights = self.X, weights / weights.sum()
         step.tau = self.tau
-        floor = 1e-15 * float(shares @ np.abs(y)) or 1e-300  # the rounding error of the loss
+        floor = (
+            1e-15 * float(normalized_weights @ np.abs(y)) or 1e-300
+        )  # the rounding error of the loss
 
         def loss(values: Array) -> float:
             with np.errstate(all="ignore"):
-                total = float(shares @ check_loss(y - values, self.tau))
+                total = float(normalized_weights @ check_loss(y - values, self.tau))
             return total if np.isfinite(total) else np.inf
 
-        def units_at(params: Array, values: Array, pulls: Array) -> Array:
+        def units_at(params: Array, values: Array, scores: Array) -> Array:
             """Return the move of each parameter that shifts the fit by a typical residual."""
-            size = max(float(shares @ np.abs(y - values)), 1e3 * floor, 1e-100)
+            size = max(float(normalized_weights @ np.abs(y - values)), 1e3 * floor, 1e-100)
             idle = np.where(params == 0, 1.0, np.abs(params))
-            return np.divide(size, pulls, out=idle, where=pulls > 1e-100 * size)
+            return np.divide(size, scores, out=idle, where=scores > 1e-100 * size)
 
         values = curve.finite(X, params, AT_START)
-        pulls = shares @ np.abs(curve.derivatives(X, params, values))
-        params = step.project(params, units_at(params, values, pulls))
+        scores = normalized_weights @ np.abs(curve.derivatives(X, params, values))
+        params = step.project(params, units_at(params, values, scores))
         values = curve.finite(X, params, "That is init, moved to meet the constraints. " + AT_START)
         iterates, losses, radius, jacobian = [params], [loss(values)], 1.0, None
         for _ in range(self.max_iter):
             if jacobian is None:
                 jacobian = curve.derivatives(X, params, values)
-                pulls = np.maximum(pulls / 2, shares @ np.abs(jacobian))
-            units = units_at(params, values, pulls)
-            move = step.solve(params, jacobian, y - values, units, radius, shares)
+                scores = np.maximum(scores / 2, normalized_weights @ np.abs(jacobian))
+            units = units_at(params, values, scores)
+            move = step.solve(params, jacobian, y - values, units, radius, normalized_weights)
             promised = losses[-1] - loss(values + jacobian @ move)
             typical = min(losses[-1], 10 * np.median(np.abs(y - values)) or np.inf)  # no outliers
             if promised <= self.tol * typical + floor:
@@ -183,7 +185,7 @@ class NonlinearModel(Model):
             if losses[-1] - loss(trial) < 0.75 * promised and loss(trial) < 100 * losses[-1]:
                 # Fletcher's second-order correction: follow a kink where it curves.
                 corrected = y - trial + jacobian @ move
-                other = step.solve(params, jacobian, corrected, units, radius, shares)
+                other = step.solve(params, jacobian, corrected, units, radius, normalized_weights)
                 if loss(second := curve(X, params + other)) < loss(trial):
                     move, trial = other, second
             ratio, length = (losses[-1] - loss(trial)) / promised, np.abs(move / units).max()

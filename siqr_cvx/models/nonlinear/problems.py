@@ -115,10 +115,6 @@ class TrustRegionStep:
             How many `units` each parameter may move.
         weights
             One per row, of any scale.
-
-        Returns
-        -------
-        array
         """
         regularizer, zero = self._load(params, units), np.zeros(len(units))
         weights = np.ones(len(residuals)) if weights is None else weights
@@ -129,7 +125,7 @@ class TrustRegionStep:
         self._last = data | {"params": zero, "radius": radius * units}, units, scale
         if self._terms.presolve and self._terms.solver is None:
             rows = design / scale, residuals / scale, self.tau, weights
-            found = certified_walk(*rows, zero, walls=box(zero + radius))
+            found = certified_walk(*rows, zero, inequalities=box(zero + radius))
             if found is not None:
                 move = found.x * units
                 if regularizer.largest_violation(move / regularizer.units) <= 0:
@@ -152,10 +148,6 @@ class TrustRegionStep:
             The current values of the parameters.
         units
             A typical move of each parameter.
-
-        Returns
-        -------
-        array
         """
         if not self._constraints:
             return params

@@ -31,10 +31,6 @@ class FixedEffects(QuantileRegressor):
         X : array or data frame
             With the columns that `fit` had. With fixed effects, a unit that it has not seen gets
             an effect of zero, which is that of the typical unit, and a warning.
-
-        Returns
-        -------
-        array
         """
         quantiles = self.predict_design(self.design_matrix(X))
         if self.data_.units is None:

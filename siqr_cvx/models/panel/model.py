@@ -76,14 +76,14 @@ class Dummies:
     def _least_squares(self, X: Array, weights: Array) -> tuple[Array, Array]:
         means, others = self._means(X, weights), np.empty((0, X.shape[1]))
         if self.others.shape[1]:
-            pulls = self.others.T @ scale_rows(X - means[self.absorbed], weights)
-            others = np.linalg.lstsq(self._within_gram(weights), pulls)[0]
+            scores = self.others.T @ scale_rows(X - means[self.absorbed], weights)
+            others = np.linalg.lstsq(self._within_gram(weights), scores)[0]
             means = means - self._means(self.others @ others, weights)
         return means, others
 
     def _means(self, X: Matrix, weights: Array) -> Matrix:
-        shares = weights / np.bincount(self.absorbed, weights)[self.absorbed]
-        return dummies(self.absorbed, self.n_absorbed, shares).T @ X
+        normalized_weights = weights / np.bincount(self.absorbed, weights)[self.absorbed]
+        return dummies(self.absorbed, self.n_absorbed, normalized_weights).T @ X
 
     def _within_gram(self, weights: Array) -> Array:
         means, totals = self._means(self.others, weights), np.bincount(self.absorbed, weights)

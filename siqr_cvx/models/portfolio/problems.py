@@ -72,10 +72,6 @@ def least_shortfall_portfolio(
     solver : str, optional
         Any installed cvxpy solver; Clarabel by default.
 
-    Returns
-    -------
-    Portfolio
-
     Examples
     --------
     >>> from siqr_cvx import datasets
@@ -113,10 +109,6 @@ def least_variance_portfolio(
     ----------
     returns, target, constraints, solver
         As for `least_shortfall_portfolio`.
-
-    Returns
-    -------
-    Portfolio
 
     Examples
     --------

@@ -162,7 +162,7 @@ class SingleIndexModel(Model):
 
     def _degrees_of_freedom(self, coef: Array, strength: Strength) -> float:
         """Return the number of distinct coefficients, less what a penalty takes by shrinking."""
-        if not (strength.alpha and self.bending):
+        if not (strength.alpha and self.penalty_curvature):
             return count_distinct(coef)
         (X, _, scales), used = self._standardized, np.flatnonzero(coef)
         profile = Profile(
@@ -172,7 +172,9 @@ class SingleIndexModel(Model):
         rows = (profile.jacobian(point) * scales)[:, used]
         density = mean_curvature(self.loss_function, point.residuals, self.tau, self.weights)
         hessian = density * (rows.T * self.weights / self.weights.sum()) @ rows
-        lost = self.bending.lost(point.coef / scales, strength.alpha, hessian, self.working)
+        lost = self.penalty_curvature.lost(
+            point.coef / scales, strength.alpha, hessian, self.working
+        )
         return max(count_distinct(coef) - lost, 1.0)
 
     # Starts and signs.
@@ -278,7 +280,7 @@ class SingleIndexModel(Model):
 
     @property
     def is_identified(self) -> bool:
-        return not self.data.is_crowded and self.why_unidentified is None
+        return not self.data.is_high_dimensional and self.why_unidentified is None
 
     @property
     def typical_coef(self) -> Array:

@@ -208,6 +208,14 @@ class SingleIndexQuantileRegressor(TransformerMixin, QuantileRegressor):
         self.smoothing_, self.bandwidth_ = model.smoothing, fit.link.lines.bandwidth
         return fit, path
 
+    def other_conventions(self) -> list[tuple[str, dict[str, object]]]:
+        other, source = "slope", "the R package siqr 0.8.1, not of the paper's equation 6"
+        if self.pooled_weights == "slope":
+            other, source = "normalized", "the paper's equation 6"
+        return [
+            (f"with pooled_weights={other!r}, the weights of {source}", {"pooled_weights": other})
+        ]
+
     def bind(self, data: Data) -> SingleIndexModel:
         rule = Normalization.on(self.normalize, data.X, data.weights)
         scales = deviations(data.X, data.weights)

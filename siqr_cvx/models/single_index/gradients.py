@@ -20,8 +20,8 @@ def outer_product_directions(X: Array, y: Array, weights: Array, tau: float) -> 
 
     The Hessian direction (Li, 1992) is the better of the two for a weak, symmetric link.
     """
-    shares, responses = weights / weights.sum(), _responses(y, weights, tau)
-    Z, back = _whitened(X, responses, shares)
+    normalized_weights, responses = weights / weights.sum(), _responses(y, weights, tau)
+    Z, back = _whitened(X, responses, normalized_weights)
     n_rows, n_columns = Z.shape
     design, centres = np.column_stack([np.ones(n_rows), Z]), _centres(Z)
     squares = (design[:, :, None] * design[:, None, :]).reshape(n_rows, -1)
@@ -30,7 +30,9 @@ def outer_product_directions(X: Array, y: Array, weights: Array, tau: float) -> 
     direction = np.zeros(n_columns)
     for sharpness in (0.0, 2.0, 6.0):  # each pass narrows the kernel along the last direction
         along = _squared_distances(centres @ direction[:, None], Z @ direction[:, None])
-        kernel = shares * np.exp(-0.5 * (distances / (1 + sharpness) + sharpness * along))
+        kernel = normalized_weights * np.exp(
+            -0.5 * (distances / (1 + sharpness) + sharpness * along)
+        )
         gram = (kernel @ squares).reshape(len(centres), n_columns + 1, -1)
         masses = gram[:, 0, 0].copy()
         gram += np.eye(n_columns + 1) * (1e-3 * masses[:, None, None] + 0.1 / n_rows)
@@ -38,8 +40,8 @@ def outer_product_directions(X: Array, y: Array, weights: Array, tau: float) -> 
         gradients = np.linalg.solve(gram, moments)[:, 1:]
         outer = np.einsum("c,cir,cjr->ij", masses, gradients, gradients)
         direction = np.linalg.eigh(outer)[1][:, -1]
-    residuals = responses[:, 0] - Z @ (shares * responses[:, 0] @ Z)
-    values, vectors = np.linalg.eigh((Z.T * (shares * residuals)) @ Z)
+    residuals = responses[:, 0] - Z @ (normalized_weights * responses[:, 0] @ Z)
+    values, vectors = np.linalg.eigh((Z.T * (normalized_weights * residuals)) @ Z)
     return [back @ direction, back @ vectors[:, np.argmax(np.abs(values))]]
 
 
@@ -59,11 +61,11 @@ def relevance(X: Array, y: Array, weights: Array, tau: float) -> Array:
     return _relevance(X, _responses(y, weights, tau), weights / weights.sum())
 
 
-def _relevance(X: Array, responses: Array, shares: Array) -> Array:
+def _relevance(X: Array, responses: Array, weights: Array) -> Array:
     X = X.clip(-3, 3)
-    bent = X**2 - shares @ X**2
-    bent /= np.sqrt(shares @ bent**2) + 1e-3
-    return sum(((responses.T * shares) @ terms) ** 2 for terms in (X, bent)).sum(axis=0)  # type: ignore[union-attr]
+    bent = X**2 - weights @ X**2
+    bent /= np.sqrt(weights @ bent**2) + 1e-3
+    return sum(((responses.T * weights) @ terms) ** 2 for terms in (X, bent)).sum(axis=0)  # type: ignore[union-attr]
 
 
 def _responses(y: Array, weights: Array, tau: float) -> Array:
@@ -75,11 +77,11 @@ def _responses(y: Array, weights: Array, tau: float) -> Array:
     return responses / np.where(scales > 0, scales, 1.0) * [1.0, 0.5]
 
 
-def _whitened(X: Array, responses: Array, shares: Array) -> tuple[Array, Array]:
+def _whitened(X: Array, responses: Array, weights: Array) -> tuple[Array, Array]:
     """Return uncorrelated combinations of the most relevant columns, and the map to coefficients."""
     count = min(MAX_COLUMNS, max(2, len(X) // 10))
-    chosen = np.sort(np.argsort(-_relevance(X, responses, shares) - X.any(axis=0))[:count])
-    mixing = whitener(X[:, chosen], shares, 1e-8)
+    chosen = np.sort(np.argsort(-_relevance(X, responses, weights) - X.any(axis=0))[:count])
+    mixing = whitener(X[:, chosen], weights, 1e-8)
     back = np.zeros((X.shape[1], mixing.shape[1]))
     back[chosen] = mixing
     return X @ back, back

@@ -174,17 +174,7 @@ class PooledStep:
         return readable(self._step.state, terms, strength, **self._data(lines, around, 1.0))
 
     def normal(self, around: Array) -> Array:
-        """Return the n of the tangent plane ``n @ b == 1`` through `around`.
-
-        Parameters
-        ----------
-        around
-            The coefficients whose index the lines were fitted on.
-
-        Returns
-        -------
-        array
-        """
+        """Return the n of the tangent plane ``n @ b == 1`` through `around`."""
         return self.terms.working.normal(around) / self.terms.working.size(around)
 
     def penalty_value(self, coef: Array, strength: Strength, around: Array) -> float:
@@ -198,10 +188,6 @@ class PooledStep:
             Alpha, with any weights of the penalty.
         around
             The coefficients whose index the lines were fitted on.
-
-        Returns
-        -------
-        float
         """
         return self.regularizer.penalty_value(coef / self.terms.stretch(around), strength)
 
@@ -232,10 +218,6 @@ class PooledStep:
             The current coefficients.
         alpha
             The weight of the penalty.
-
-        Returns
-        -------
-        array
         """
         stretch = self.terms.stretch(around)
         self._view.aim([around / stretch])
@@ -255,10 +237,6 @@ class PooledStep:
             As for `solve`.
         coef
             Where to evaluate the loss.
-
-        Returns
-        -------
-        float
         """
         around = self._checked(around)
         lowered = self.lowered(lines, around)
@@ -276,10 +254,6 @@ class PooledStep:
             As for `solve`.
         coef : array
             The coefficients whose index the lines were fitted on.
-
-        Returns
-        -------
-        float
         """
         strength = alpha if isinstance(alpha, Strength) else Strength(float(alpha))
         best, now, variances = self.solve(lines, coef, strength), coef, self.scales**2

@@ -67,8 +67,8 @@ class Profile:
         kernel = np.exp(-0.5 * distances**2)
         kernel /= (kernel @ masses)[:, None]
         centred = distances - ((kernel * distances) @ masses)[:, None]
-        tilt = ((kernel * distances) @ masses) / ((kernel * centred**2) @ masses + 0.01)
-        means = (kernel * (1 - tilt[:, None] * centred)) @ sums
+        linear_term = ((kernel * distances) @ masses) / ((kernel * centred**2) @ masses + 0.01)
+        means = (kernel * (1 - linear_term[:, None] * centred)) @ sums
         rows = self.X.copy()
         rows[lines.order] -= lines.shares.T @ means / lines.windows.weights[:, None]
         # Moving along the index itself only stretches the link, so take that part out exactly.
@@ -104,21 +104,21 @@ class Profile:
     def refine(self, coef: Array, max_steps: int = 15) -> Point:
         """Descend on a smoothed loss, without a penalty or constraints."""
         point = self.at(coef)
-        shares = self.weights / self.weights.sum()
+        weights = self.weights / self.weights.sum()
         width = location_scale(point.residuals, centre=False)[1] * sample_size(self.weights) ** -0.2
 
         def loss(residuals: Array) -> float:
-            return float(shares @ (np.hypot(residuals, width) / 2 + (self.tau - 0.5) * residuals))
+            return float(weights @ (np.hypot(residuals, width) / 2 + (self.tau - 0.5) * residuals))
 
         def propose(point: Point) -> Array:
             rows, step = self.jacobian(point), np.zeros(len(coef))
             for _ in range(6):  # reweighted least squares, which never overshoots
                 residuals = point.residuals - rows @ step
                 sizes = np.hypot(residuals, width)
-                gram = (rows.T * (shares / sizes)) @ rows
+                gram = (rows.T * (weights / sizes)) @ rows
                 gram[np.diag_indices(len(coef))] += 1e-7 * np.trace(gram) + 1e-300
-                pull = (shares * (residuals / sizes + 2 * self.tau - 1)) @ rows
-                step += 1.5 * np.linalg.solve(gram, pull)
+                gradient = (weights * (residuals / sizes + 2 * self.tau - 1)) @ rows
+                step += 1.5 * np.linalg.solve(gram, gradient)
             step -= point.coef * (step @ point.coef) / (point.coef @ point.coef)
             return point.coef + step
 

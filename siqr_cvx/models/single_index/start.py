@@ -56,10 +56,6 @@ def choose_start(
         The rows, as an estimator's `bind` gets them.
     tau, init, penalty, alpha, solver, presolve
         As for `SingleIndexQuantileRegressor`. With a penalty, wide data get a sparse start.
-
-    Returns
-    -------
-    array
     """
     linear = LinearModel(replace(data, has_intercept=True), tau, penalty, None, solver, presolve)
     if not isinstance(init, str):
@@ -90,18 +86,18 @@ def choose_start(
 
 def has_room(linear: LinearModel) -> bool:
     """Return whether there are rows enough for an unpenalised index to guide a penalised one."""
-    return linear.penalty is None or (not linear.data.is_crowded and linear.is_identified)
+    return linear.penalty is None or (not linear.data.is_high_dimensional and linear.is_identified)
 
 
 def _without_isolated_rows(linear: LinearModel) -> LinearModel:
     """Leave out rows so far from all others in X that each would decide the start by itself."""
     while True:
-        shares = linear.weights / linear.weights.sum()
-        rows = linear.step.design[:, 1:] * np.sqrt(shares)[:, None]
-        row = isolated_row(rows, shares, *_decompose(rows))
+        weights = linear.weights / linear.weights.sum()
+        rows = linear.step.design[:, 1:] * np.sqrt(weights)[:, None]
+        row = isolated_row(rows, weights, *_decompose(rows))
         if row is None:
             return linear
-        rest = linear.bind(linear.data.take(np.delete(np.arange(len(shares)), row)))
+        rest = linear.bind(linear.data.take(np.delete(np.arange(len(weights)), row)))
         if linear.is_identified and not rest.is_identified:  # such as a dummy's only row
             return linear
         linear = rest

@@ -42,11 +42,6 @@ def state_single_index(
         For one pooled step: the coefficients that it started from.
     lines
         For one pooled step: the local (values, slopes) at each row that it was given.
-
-    Returns
-    -------
-    Statement
-        What `verify` judges: the problem in arrays, with the answer as a point of it.
     """
     data, is_step = fitted.data_, around is not None or lines is not None
     given = as_direction(answer, data.names)
@@ -113,16 +108,16 @@ def _should_reverse(fitted: Any, model: SingleIndexModel, coef: Array, lines: Li
 
 def _best_multiple(rows: Callable[[], Iterable[Block]], x: Array) -> float:
     """Return the t that minimises the loss of t * x: a weighted quantile of the rows' own t."""
-    ratios, pulls, level = [], [], 0.0
+    ratios, scores, level = [], [], 0.0
     for design, target, tau in rows():
         along = design @ x
         target, tau, along = (
             np.broadcast_to(v, along.shape)[along != 0] for v in (target, tau, along)
         )
         ratios.append(target / along)
-        pulls.append(np.abs(along))
-        level += float(pulls[-1] @ np.where(along > 0, tau, 1 - tau))
-    weights = np.concatenate(pulls)
+        scores.append(np.abs(along))
+        level += float(scores[-1] @ np.where(along > 0, tau, 1 - tau))
+    weights = np.concatenate(scores)
     if not len(weights):
         return 1.0
     return weighted_quantile(np.concatenate(ratios), level / weights.sum(), weights)

@@ -27,7 +27,7 @@ from siqr_cvx.support.types import Array
 
 
 @dataclass
-class Search:
+class DirectionSearch:
     """The steps for one set of slices, and the loops around them.
 
     Constraints that do not bind change nothing, because each loop is tried without them first.

@@ -13,7 +13,7 @@ from siqr_cvx.base.alpha import fit_penalized
 from siqr_cvx.base.contract import Fit, Model, count_distinct
 from siqr_cvx.constraints import only_counts
 from siqr_cvx.data.dataset import Data
-from siqr_cvx.models.sliced.algorithm import Search
+from siqr_cvx.models.sliced.algorithm import DirectionSearch
 from siqr_cvx.models.sliced.problems import SlicedInverseStep
 from siqr_cvx.models.sliced.surface import fit_surface
 from siqr_cvx.problem.index_terms import ReportedView, Viewed
@@ -59,7 +59,7 @@ class SlicedModel(Model):
         return inverse_regression(self.slices)
 
     @cached_property
-    def search(self) -> Search:
+    def search(self) -> DirectionSearch:
         start = self.sir[0][:, : self.n_directions]
         if start.shape[1] < self.n_directions:
             raise ValueError(
@@ -69,7 +69,9 @@ class SlicedModel(Model):
         shared = ["tau", "penalty", "constraints", "solver", "presolve", "max_iter", "tol", "guide"]
         shared += ["normalization", "is_standardized"]
         alternates = self.penalty is None or self.is_identified
-        return Search(self.slices, start, alternates, *(getattr(self, name) for name in shared))
+        return DirectionSearch(
+            self.slices, start, alternates, *(getattr(self, name) for name in shared)
+        )
 
     def solve(self, strength: Strength, start: Fit | None = None, is_final: bool = True) -> Fit:
         run = self.search.unpenalized

@@ -187,10 +187,6 @@ class SlicedInverseStep:
             The weight of the penalty.
         tangent
             Whether to use the sphere's tangent plane; by default, the constraints decide.
-
-        Returns
-        -------
-        array
         """
         loadings, around = self._checked(loadings, around)
         slices = self.slices
@@ -285,10 +281,6 @@ class SlicedInverseStep:
             C, directions by slices, as from `Slices.loadings`.
         directions
             B, features by directions, in the units of X.
-
-        Returns
-        -------
-        float
         """
         residuals = self.slices.means - (self.slices.images(directions) @ loadings).T
         return mean_check_loss(residuals.ravel(), self.tau, self.weights)
@@ -321,10 +313,6 @@ class SlicedInverseStep:
         ----------
         around
             The current directions, features by directions.
-
-        Returns
-        -------
-        bool
         """
         if not self._is_plain and (self.terms.reported.is_linear or self.terms.is_linearized):
             return False

@@ -15,20 +15,7 @@ from siqr_cvx.verification.statement import Block, Statement, strength_at
 
 
 def state_sliced(fitted: Estimator, answer: Answer) -> Statement:
-    """State the last step of a `SlicedInverseQuantileRegressor`; `coef` has a column per direction.
-
-    Parameters
-    ----------
-    fitted
-        The estimator, fitted to the data.
-    answer
-        The coefficients to judge.
-
-    Returns
-    -------
-    Statement
-        What `verify` judges: the problem in arrays, with the answer as a point of it.
-    """
+    """State the last step of a `SlicedInverseQuantileRegressor`; `coef` has a column per direction."""
     model = fitted.bind(fitted.data_.for_index())
     given = _directions(answer, model.data.names, model.n_directions)
     given = model.search.rescaled(model.normalization(given))

@@ -42,7 +42,7 @@ class Estimate(NamedTuple):
 
 
 @dataclass
-class Search:
+class GridSearch:
     """Chooses the parameters of `transformation` from `grid`; `linear` holds the data and options."""
 
     linear: LinearModel
@@ -135,12 +135,12 @@ class Search:
         """Stage two: each fit's check loss on the response's scale, or its mean squared cusum."""
         data, tau = self.linear.data, self.linear.tau
         coefs, intercepts = (np.array(column) for column in zip(*lines, strict=True))
-        shares = data.weights / data.weights.sum()
+        weights = data.weights / data.weights.sum()
         if self.method == "cusum":  # Mu and He (2007)
             psi = tau - (residual_signs(data.X, targets, coefs, intercepts) <= 0)
-            return self._cusum.shares @ self._cusum((psi * shares).T) ** 2
+            return self._cusum.shares @ self._cusum((psi * weights).T) ** 2
         fitted = block.inverse(coefs @ data.X.T + intercepts[:, None])
-        return np.nan_to_num(check_loss(data.y - fitted, tau) @ shares, nan=np.inf, posinf=np.inf)
+        return np.nan_to_num(check_loss(data.y - fitted, tau) @ weights, nan=np.inf, posinf=np.inf)
 
     def _refine(self, first: Estimate) -> Estimate:
         """The direct estimator: Nelder-Mead in the parameters, with b profiled out by `_descend`."""

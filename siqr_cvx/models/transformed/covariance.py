@@ -8,7 +8,7 @@ import numpy as np
 from siqr_cvx.data.scaling import LineScaling, standardize
 from siqr_cvx.inference.covariance import Sandwich, check_signs
 from siqr_cvx.inference.density import iid_sparsity, inner_bandwidth, nid_densities
-from siqr_cvx.models.transformed.algorithm import Search
+from siqr_cvx.models.transformed.algorithm import GridSearch
 from siqr_cvx.support.loss import as_counts
 from siqr_cvx.support.parallel import single_blas_thread
 from siqr_cvx.support.types import Array
@@ -17,7 +17,7 @@ MAX_REPEATED = 1_000_000  # rows, when weights are spelt out for the iid density
 
 
 def asymptotic_covariance(
-    model: Any, search: Search, free: Array, se: str
+    model: Any, search: GridSearch, free: Array, se: str
 ) -> tuple[Sandwich | None, list[str]]:
     """Return the sandwich of the coefficients and the free parameters, or None, and notes."""
     params, floors = model.transformation_.params, model.transformation_.family.floors
@@ -43,7 +43,7 @@ def asymptotic_covariance(
     return replace(found, bread=bread), notes
 
 
-def _sandwich(model: Any, search: Search, free: Array, se: str) -> Sandwich | None:
+def _sandwich(model: Any, search: GridSearch, free: Array, se: str) -> Sandwich | None:
     """Return ``tau (1 - tau) H^-1 L H^-T`` (Powell, 1991; Machado and Mata, 2000), or None."""
     data, transformation = model.data_, model.transformation_
     n_ones = int(data.has_intercept)
@@ -81,7 +81,7 @@ def _inverse(matrix: Array) -> Array | None:
     return np.linalg.inv(matrix / sizes) / sizes
 
 
-def _densities(model: Any, search: Search, weights: Array, n_params: int, se: str) -> Array:
+def _densities(model: Any, search: GridSearch, weights: Array, n_params: int, se: str) -> Array:
     """Return the density of y at each fitted quantile, on the scale of y."""
     data, tau = model.data_, model.tau
     if se == "iid":

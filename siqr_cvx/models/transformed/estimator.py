@@ -18,7 +18,7 @@ from siqr_cvx.data.dataset import Data
 from siqr_cvx.data.new_rows import nan_where_incomplete
 from siqr_cvx.inference.summary import Summary
 from siqr_cvx.models.linear.estimator import LinearQuantileRegressor
-from siqr_cvx.models.transformed.algorithm import METHODS, Estimate, Search
+from siqr_cvx.models.transformed.algorithm import METHODS, Estimate, GridSearch
 from siqr_cvx.models.transformed.inference import (
     TransformedOptions,
     TransformedSummarizer,
@@ -48,7 +48,7 @@ class TransformedQuantileRegressor(QuantileRegressor):
         The quantile level, strictly between 0 and 1.
     formula : str, optional
         Such as ``"y ~ a + log(b)"``; then call ``fit(frame)``.
-    family : "box_cox", "aranda_ordaz", "proposal_1", "proposal_2" or families.Family
+    family : "box_cox", "aranda_ordaz", "proposal_1", "proposal_2" or transformations.Family
         The transformations h among which lambda chooses.
     symmetric : bool
         Which form of "aranda_ordaz" or "proposal_1".
@@ -217,7 +217,7 @@ class TransformedQuantileRegressor(QuantileRegressor):
         return self._model(self.data_, self.profile_.drop(columns="score").to_numpy())
 
     def _search(
-        self, search: Search, folds: Folds, is_identified: bool
+        self, search: GridSearch, folds: Folds, is_identified: bool
     ) -> tuple[Estimate, Path | None]:
         if self.penalty is None:
             return search.run(), None
@@ -281,10 +281,6 @@ class TransformedQuantileRegressor(QuantileRegressor):
             Rows with the columns that `fit` had.
         categories : bool
             As for every estimator, but off by default.
-
-        Returns
-        -------
-        DataFrame, or array if X is one
         """
         self._check_range(self.design_matrix(X) @ self.coef_)
         return super().marginal_effects(X, categories)
@@ -305,20 +301,11 @@ class TransformedQuantileRegressor(QuantileRegressor):
             With `conditional`, as in a linear fit's summary.
         conditional : bool
             Treat lambda as known. Then `se` and the options are those of a linear fit's summary.
-
-        Returns
-        -------
-        Summary
         """
         return self.summarizer(as_fitted(self), level, options).summary(se)
 
     def linear_on_scale(self) -> LinearQuantileRegressor:
-        """Return the linear fit of h(y), which treats the fitted lambda and alpha as known.
-
-        Returns
-        -------
-        LinearQuantileRegressor
-        """
+        """Return the linear fit of h(y), which treats the fitted lambda and alpha as known."""
         return linear_on_scale(as_fitted(self))
 
     def plot(

@@ -9,7 +9,7 @@ import pandas as pd
 from siqr_cvx.base.contract import Fit, Model
 from siqr_cvx.data.dataset import Data
 from siqr_cvx.models.linear.algorithm import LinearModel
-from siqr_cvx.models.transformed.algorithm import Estimate, Search
+from siqr_cvx.models.transformed.algorithm import Estimate, GridSearch
 from siqr_cvx.models.transformed.transformation import ParametricLink, Transformation
 from siqr_cvx.problem.readable import ReadableProblem
 from siqr_cvx.problem.strength import Strength
@@ -32,17 +32,17 @@ class TransformedModel(Model):
         """The positions of the transformation's parameters that the grid varies."""
         return np.flatnonzero(np.ptp(self.grid, axis=0))
 
-    def search(self, alpha: float = 0.0) -> Search:
+    def search(self, alpha: float = 0.0) -> GridSearch:
         """Return a fresh search at this alpha."""
         terms = self.penalty, self.constraints, self.solver, self.presolve
         linear = LinearModel(self.data.merged(), self.tau, *terms)
-        return Search(linear, self.transformation, self.grid, self.method, alpha)
+        return GridSearch(linear, self.transformation, self.grid, self.method, alpha)
 
     def solve(self, strength: Strength, start: Fit | None = None, is_final: bool = True) -> Fit:
         search = self.search(strength.alpha)
         return self.as_fit(search, search.run())
 
-    def as_fit(self, search: Search, estimate: Estimate) -> Fit:
+    def as_fit(self, search: GridSearch, estimate: Estimate) -> Fit:
         """Return what a search found as a `Fit`."""
         coef, intercept = estimate.line.coef, float(estimate.line.intercept)
         df = int(np.count_nonzero(coef)) + self.data.has_intercept + len(self.free)

@@ -27,11 +27,6 @@ def state_transformed(
         The coefficients to judge.
     lambda_, delta_
         The parameters of the transformation that the answer is for.
-
-    Returns
-    -------
-    Statement
-        What `verify` judges: the problem in arrays, with the answer as a point of it.
     """
     if fitted.method == "direct":
         raise ValueError(

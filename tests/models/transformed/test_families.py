@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.special import logit
 
-from siqr_cvx import families
+from siqr_cvx import transformations
 from siqr_cvx.models.transformed.transformation import Transformation
 
 
@@ -13,31 +13,31 @@ def jones(w, lam):
 
 
 FORMULAS = [
-    (families.BoxCox(), lambda y, k: (y**k - 1) / k, np.log),
+    (transformations.BoxCox(), lambda y, k: (y**k - 1) / k, np.log),
     (
-        families.SymmetricArandaOrdaz(),
+        transformations.SymmetricArandaOrdaz(),
         lambda y, k: 2 / k * (y**k - (1 - y) ** k) / (y**k + (1 - y) ** k),
         logit,
     ),
     (
-        families.AsymmetricArandaOrdaz(),
+        transformations.AsymmetricArandaOrdaz(),
         lambda y, k: np.log(((1 - y) ** -k - 1) / k),
         lambda y: np.log(-np.log(1 - y)),
     ),
-    (families.ProposalI(False, True), jones, np.log),
-    (families.ProposalI(True, True), lambda y, k: jones(y / (1 - y), k), logit),
+    (transformations.ProposalI(False, True), jones, np.log),
+    (transformations.ProposalI(True, True), lambda y, k: jones(y / (1 - y), k), logit),
     (
-        families.ProposalI(False, False),
+        transformations.ProposalI(False, False),
         lambda y, k: jones(np.log(1 + y), k),
         lambda y: np.log(np.log(1 + y)),
     ),
     (
-        families.ProposalI(True, False),
+        transformations.ProposalI(True, False),
         lambda y, k: jones(-np.log(1 - y), k),
         lambda y: np.log(-np.log(1 - y)),
     ),
     (
-        families.ProposalII(True),
+        transformations.ProposalII(True),
         lambda y, k: jones(((1 + y / (1 - y)) ** k - 1) / k, k),
         lambda y: np.log(-np.log(1 - y)),
     ),

@@ -11,7 +11,7 @@ from scipy.optimize import minimize
 from scipy.special import logit
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from siqr_cvx import LinearQuantileRegressor, MultiQuantile, datasets, families
+from siqr_cvx import LinearQuantileRegressor, MultiQuantile, datasets, transformations
 from siqr_cvx import TransformedQuantileRegressor as Transformed
 from siqr_cvx.exceptions import FitWarning, InfeasibleError
 from siqr_cvx.models.transformed.transformation import Transformation
@@ -78,7 +78,7 @@ def test_ozone_cusum_minimisers(tau, low, high):
 
 
 def test_a_new_family_is_one_class():
-    class Exponential(families.Family):
+    class Exponential(transformations.Family):
         domain = "real"
 
         def forward(self, y, lam):
@@ -137,7 +137,10 @@ def test_direct_estimator_is_a_local_minimum():
 
 def test_proposal_2_finds_both_parameters_of_a_bounded_response():
     rng = np.random.default_rng(0)
-    x, truth = rng.uniform(-3, 3, 300), Transformation(families.ProposalII(True), np.r_[0.6, 0.4])
+    x, truth = (
+        rng.uniform(-3, 3, 300),
+        Transformation(transformations.ProposalII(True), np.r_[0.6, 0.4]),
+    )
     y = 5 + 10 * truth.inverse(x + 0.01 * rng.normal(size=300))
     model = Transformed(family="proposal_2", bounded=(5, 15)).fit(x[:, None], y)
     assert (model.lambda_, model.delta_) == (0.6, 0.4)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from siqr_cvx.models.additive_index.layout import Layout, Table, Term
-from siqr_cvx.models.additive_index.search.drafting import (
+from siqr_cvx.models.additive_index.search.moves import (
     FEW_STEPS,
     MANY_STEPS,
     NARROW,
@@ -29,10 +29,10 @@ from siqr_cvx.models.additive_index.search.drafting import (
 from siqr_cvx.models.additive_index.search.newton import (
     FREE,
     RIGID,
-    Draft,
     Learning,
-    Softened,
-    flat_draft,
+    PilotFit,
+    SmoothedCheckLoss,
+    flat_fit,
     improve,
     noise_of,
 )
@@ -57,7 +57,7 @@ MOVE_RIDGE = 0.01  # the ridge weight when the pilot is moved by the rows' scale
 class Pilot(NamedTuple):
     """A fit of the centre of the response, and each row's scale of noise."""
 
-    draft: Draft
+    fit: PilotFit
     spreads: Array
 
 
@@ -69,26 +69,26 @@ def choose_pilot(
     Only `columns` take part. `smooth`, if given, are the smooth terms of every candidate.
     With `needs_index`, every candidate has an index.
     """
-    loss, flat = Softened(0.5, WIDE), flat_draft(table)
+    loss, flat = SmoothedCheckLoss(0.5, WIDE), flat_fit(table)
     given = [smooth_term(table, column) for column in smooth or ()]
     line = improve(table, flat.moved_to(_additive(given, columns)), loss, SHRUNK, MANY_STEPS)
     if table.counts.sum() < FEWEST_ROWS and not needs_index:
         return Pilot(line, np.ones(len(table.y)))
     curves = given if smooth is not None else _promising(table, columns, line.residuals)
     additive = improve(table, line.moved_to(_additive(curves, columns)), loss, SHRUNK, FEW_STEPS)
-    drafts = [line, additive]
+    candidates = [line, additive]
     if len(columns) > 1:
         start = flat.moved_to(Layout({}, given, []))
         start = with_index(table, start, 0, columns, pursued(table, columns, table.y))
         single = settle(table, replace(start, residuals=line.residuals), loss, SHRUNK)
         links = [term for term in single.layout.terms if term.is_link]
         layout = Layout(single.layout.indices, links + curves, additive.layout.linear)
-        drafts += [single, improve(table, single.moved_to(layout), loss, SHRUNK, FEW_STEPS)]
+        candidates += [single, improve(table, single.moved_to(layout), loss, SHRUNK, FEW_STEPS)]
 
-    rough = min(drafts[1::2], key=lambda draft: score(table, draft, loss))
+    rough = min(candidates[1::2], key=lambda fit: score(table, fit, loss))
     spreads = row_spreads(table, table.y - rough.residuals, rough.residuals)
     loss = central_loss(spreads)
-    line, additive, *indexed = (improve(table, d, loss, SHRUNK, MANY_STEPS) for d in drafts)
+    line, additive, *indexed = (improve(table, d, loss, SHRUNK, MANY_STEPS) for d in candidates)
     best, simpler = additive, [line]
     if indexed:
         single, both = indexed
@@ -100,17 +100,17 @@ def choose_pilot(
     best = _blended(best, line, LINE_ROWS / (LINE_ROWS + table.counts.sum()))
     if smooth is None:
         best = _pruned(table, best, loss)
-    for draft in simpler:
-        best = best if beats(table, best, draft, loss, SIMPLER) else draft
+    for fit in simpler:
+        best = best if beats(table, best, fit, loss, SIMPLER) else fit
     return Pilot(best, spreads)
 
 
-def refitted(table: Table, draft: Draft, learns: bool) -> Pilot:
+def refitted(table: Table, fit: PilotFit, learns: bool) -> Pilot:
     """Return a pilot with the same terms on other rows, which may learn its ridge weights anew."""
     learning = SHRUNK if learns else SHRUNK._replace(kinds=())
-    draft = replace(draft, residuals=table.y - draft.layout.fitted(table, draft.x))
-    spreads = row_spreads(table, table.y - draft.residuals, draft.residuals)
-    return Pilot(improve(table, draft, central_loss(spreads), learning, FEW_STEPS), spreads)
+    fit = replace(fit, residuals=table.y - fit.layout.fitted(table, fit.x))
+    spreads = row_spreads(table, table.y - fit.residuals, fit.residuals)
+    return Pilot(improve(table, fit, central_loss(spreads), learning, FEW_STEPS), spreads)
 
 
 def widened(table: Table, pilot: Pilot) -> Pilot:
@@ -118,46 +118,46 @@ def widened(table: Table, pilot: Pilot) -> Pilot:
 
     It gets them only if they pay in the tails, as when the noise grows with a column.
     """
-    layout = pilot.draft.layout
+    layout = pilot.fit.layout
     curves = [term for term in layout.terms if not term.is_link]
     wider = replace(layout, linear=_additive(curves, np.arange(table.Z.shape[1])).linear)
     if len(wider.linear) == len(layout.linear):
         return pilot
-    other, gain = pilot._replace(draft=pilot.draft.moved_to(wider)), 0.0
+    other, gain = pilot._replace(fit=pilot.fit.moved_to(wider)), 0.0
     for tau in TAILS:
-        loss = Softened(tau, NARROW, pilot.spreads)
+        loss = SmoothedCheckLoss(tau, NARROW, pilot.spreads)
         before, after = (score(table, anchored(table, each, tau), loss) for each in (pilot, other))
         gain += (before - after) / len(TAILS)
     return other if gain > SIMPLER else pilot
 
 
-def anchored(table: Table, pilot: Pilot, tau: float) -> Draft:
-    """Return a draft whose prior is centred on the pilot, moved to the quantile."""
+def anchored(table: Table, pilot: Pilot, tau: float) -> PilotFit:
+    """Return a fit whose prior is centred on the pilot, moved to the quantile."""
     return improve(
         table,
         moved(table, pilot, tau),
-        Softened(tau, NARROW, pilot.spreads),
+        SmoothedCheckLoss(tau, NARROW, pilot.spreads),
         AT_QUANTILE,
         MANY_STEPS,
     )
 
 
-def moved(table: Table, pilot: Pilot, tau: float) -> Draft:
+def moved(table: Table, pilot: Pilot, tau: float) -> PilotFit:
     """Return the pilot, moved to a quantile by each row's scale, as the centre of a prior."""
-    draft, spreads = pilot
-    layout, kinds = draft.layout, draft.layout.kinds
-    shares = table.shares
-    quantile = central_quantile(draft.residuals / spreads, tau, shares)
+    fit, spreads = pilot
+    layout, kinds = fit.layout, fit.layout.kinds
+    normalized_weights = table.normalized_weights
+    quantile = central_quantile(fit.residuals / spreads, tau, normalized_weights)
     is_moved = kinds != "direction"
-    design, weights = layout.jacobian(table, draft.x)[:, is_moved], shares / spreads
+    design, weights = layout.jacobian(table, fit.x)[:, is_moved], normalized_weights / spreads
     gram = (design.T * weights) @ design + MOVE_RIDGE * np.diag(kinds[is_moved] != "level")
     move = np.linalg.solve(gram, (weights * quantile * spreads) @ design)
-    x = draft.x.copy()
+    x = fit.x.copy()
     x[is_moved] += move
 
-    variances = np.where(is_moved, DEPARTURE * noise_of(table, draft.residuals) ** 2, TURN)
+    variances = np.where(is_moved, DEPARTURE * noise_of(table, fit.residuals) ** 2, TURN)
     variances = np.where(kinds == "level", FREE, np.maximum(variances, RIGID))
-    return Draft(layout, x, x, variances, draft.residuals - design @ move, draft.freedom)
+    return PilotFit(layout, x, x, variances, fit.residuals - design @ move, fit.freedom)
 
 
 def _additive(curves: list[Term], columns: Array) -> Layout:
@@ -168,47 +168,51 @@ def _additive(curves: list[Term], columns: Array) -> Layout:
 def _promising(table: Table, columns: Array, residuals: Array) -> list[Term]:
     """Return a curve for each column with more than two values; of many, those that explain most."""
     terms = [smooth_term(table, int(c)) for c in columns if len(np.unique(table.Z[:, c])) > 2]
-    pull = table.shares * np.tanh(residuals / noise_of(table, residuals))
-    gains = [np.sum((pull @ term.basis(table.Z[:, term.source]))[1:] ** 2) for term in terms]
+    gradient = table.normalized_weights * np.tanh(residuals / noise_of(table, residuals))
+    gains = [np.sum((gradient @ term.basis(table.Z[:, term.source]))[1:] ** 2) for term in terms]
     return [terms[k] for k in sorted(np.argsort(np.negative(gains))[:MOST_SMOOTH])]
 
 
-def _with_more_indices(table: Table, best: Draft, columns: Array, loss: Softened) -> Draft:
+def _with_more_indices(
+    table: Table, best: PilotFit, columns: Array, loss: SmoothedCheckLoss
+) -> PilotFit:
     while len(best.layout.indices) < min(MOST_INDICES, len(columns)):
         direction = pursued(table, columns, best.residuals / loss.spreads)
         start = with_index(table, best, len(best.layout.indices), columns, direction)
-        if not beats(table, draft := settle(table, start, loss, SHRUNK), best, loss, MARGIN):
+        if not beats(table, fit := settle(table, start, loss, SHRUNK), best, loss, MARGIN):
             break
-        best = draft
+        best = fit
     return best
 
 
-def _indices_alone(table: Table, draft: Draft, given: list[Term], loss: Softened) -> Draft:
-    links = [term for term in draft.layout.terms if term.is_link]
-    start = draft.moved_to(Layout(draft.layout.indices, links + given, []))
+def _indices_alone(
+    table: Table, fit: PilotFit, given: list[Term], loss: SmoothedCheckLoss
+) -> PilotFit:
+    links = [term for term in fit.layout.terms if term.is_link]
+    start = fit.moved_to(Layout(fit.layout.indices, links + given, []))
     return settle(table, start, loss, SHRUNK)
 
 
-def _blended(best: Draft, simpler: Draft, share: float) -> Draft:
+def _blended(best: PilotFit, simpler: PilotFit, share: float) -> PilotFit:
     """Return an average of two fits, which is steadier than either, and has the terms of the first."""
     other = simpler.moved_to(best.layout)
-    shares = np.where(best.layout.kinds == "direction", 0.0, share)
+    weights = np.where(best.layout.kinds == "direction", 0.0, share)
     return replace(
         best,
-        x=best.x + shares * (other.x - best.x),
-        freedom=best.freedom + shares * (other.freedom - best.freedom),
+        x=best.x + weights * (other.x - best.x),
+        freedom=best.freedom + weights * (other.freedom - best.freedom),
         residuals=best.residuals + share * (simpler.residuals - best.residuals),
     )
 
 
-def _pruned(table: Table, draft: Draft, loss: Softened) -> Draft:
-    """Return the draft with a line in place of each smooth term that hardly bends."""
-    layout = draft.layout
-    scores = draft.x**2 / (draft.variances * np.maximum(1 - draft.freedom, RIGID))
+def _pruned(table: Table, fit: PilotFit, loss: SmoothedCheckLoss) -> PilotFit:
+    """Return the fit with a line in place of each smooth term that hardly bends."""
+    layout = fit.layout
+    scores = fit.x**2 / (fit.variances * np.maximum(1 - fit.freedom, RIGID))
     terms, linear = [], list(layout.linear)
     for term, place in zip(layout.terms, layout.term_places, strict=True):
         if term.is_link or scores[place][1:].sum() >= IDLE:
             terms.append(term)
         else:
             linear.append(term.source)
-    return draft.moved_to(Layout(layout.indices, terms, sorted(linear)))
+    return fit.moved_to(Layout(layout.indices, terms, sorted(linear)))

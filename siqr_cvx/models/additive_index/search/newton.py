@@ -1,6 +1,6 @@
 """Gauss-Newton fits of a smoothed check loss, which learn their own ridge weights on the way.
 
-They are drafts: they choose terms, weights and starts, and none is reported. A ridge penalty is read
+These pilot fits choose terms, weights and starts, and none is reported. A ridge penalty is read
 as a normal prior, whose variance is re-estimated after each step (MacKay, 1992; Wood and Fasiolo,
 2017). Fits are compared by their approximate leave-one-out residuals (Rad and Maleki, 2020).
 """
@@ -22,10 +22,13 @@ SETTLED = 0.02  # a step that gains less log-likelihood than this ends the fit
 LENGTHS = (1.0, 0.4, 0.1, 0.02)  # of a step, tried in turn
 LEAST_BEND = 0.01  # of at most 1/4: keeps steps finite while no residual is near zero
 MOST_LEVERAGE = 0.98  # a row that decides a coefficient alone has no left-out residual
-STEEP, ROUNDING = 100.0, 1e-10  # times the Hessian's diagonal: a wall; a guard for Cholesky
+STEEP, ROUNDING = (
+    100.0,
+    1e-10,
+)  # times the Hessian's diagonal: an active constraint; a guard for Cholesky
 
 
-class Softened(NamedTuple):
+class SmoothedCheckLoss(NamedTuple):
     """The check loss, convolved with a logistic kernel.
 
     The kernel's scale at a row is `width` times the mean absolute residual times the row's `spreads`.
@@ -50,7 +53,7 @@ class Learning(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Draft:
+class PilotFit:
     """A fit in standard units, with a normal prior of given `centre` and `variances` on x.
 
     `residuals` are left out one at a time. `precision` turns the summed loss into a log-likelihood,
@@ -66,7 +69,7 @@ class Draft:
     precision: float = 1.0
 
     def moved_to(self, layout: Layout) -> Self:
-        """Return the draft on another layout; new entries start at zero."""
+        """Return the fit on another layout; new entries start at zero."""
         old, first = self.layout, first_variances(layout)
         x, centre, freedom = (layout.carry(v, old) for v in (self.x, self.centre, self.freedom))
         variances = layout.carry(self.variances, old, first)
@@ -75,49 +78,58 @@ class Draft:
         )
 
 
+Draft = PilotFit  # its name in the pickles of release 0.2
+
+
 def first_variances(layout: Layout) -> Array:
     """Return the prior variances that a fit starts from."""
     variances = np.where(layout.kinds == "direction", 1.0, FIRST_VARIANCE)
     return np.where(np.isin(layout.kinds, ("level", "link level", "link slope")), FREE, variances)
 
 
-def flat_draft(table: Table) -> Draft:
+def flat_fit(table: Table) -> PilotFit:
     """Return the model that is zero everywhere."""
     zero = np.zeros(1)
-    return Draft(Layout({}, [], []), zero, zero, np.full(1, FREE), table.y, zero)
+    return PilotFit(Layout({}, [], []), zero, zero, np.full(1, FREE), table.y, zero)
 
 
-def improve(table: Table, draft: Draft, loss: Softened, learning: Learning, n_steps: int) -> Draft:
+def improve(
+    table: Table, fit: PilotFit, loss: SmoothedCheckLoss, learning: Learning, n_steps: int
+) -> PilotFit:
     """Take at most `n_steps` steps of Fisher scoring, with new variances between them."""
     leverages = np.ones(len(table.y))
     for count in range(n_steps):
         if count:
-            draft = replace(draft, variances=_learnt(draft, learning))
-        step = _Step(table, draft, loss, learning.trust, leverages)
-        draft, leverages, gain = step.take()
+            fit = replace(fit, variances=_learnt(fit, learning))
+        step = _Step(table, fit, loss, learning.trust, leverages)
+        fit, leverages, gain = step.take()
         if count and gain < SETTLED:
             break
-    return draft
+    return fit
 
 
 def noise_of(table: Table, residuals: Array) -> float:
     """Return the residuals' mean distance from their mean."""
-    return max(float(table.shares @ np.abs(residuals - table.shares @ residuals)), LEAST_NOISE)
+    return max(
+        float(table.normalized_weights @ np.abs(residuals - table.normalized_weights @ residuals)),
+        LEAST_NOISE,
+    )
 
 
 class _Step:
-    """One step, with the loss's width and precision set by the draft's left-out residuals."""
+    """One step, with the loss's width and precision set by the fit's left-out residuals."""
 
     def __init__(
-        self, table: Table, draft: Draft, loss: Softened, trust: float, leverages: Array
+        self, table: Table, fit: PilotFit, loss: SmoothedCheckLoss, trust: float, leverages: Array
     ) -> None:
-        self.table, self.draft, self.loss = table, draft, loss
-        self.widths = loss.width * noise_of(table, draft.residuals / loss.spreads) * loss.spreads
-        below = expit(-draft.residuals / self.widths)
-        bend = max(float(table.shares @ (below * (1 - below))), LEAST_BEND)
+        self.table, self.fit, self.loss = table, fit, loss
+        self.widths = loss.width * noise_of(table, fit.residuals / loss.spreads) * loss.spreads
+        below = expit(-fit.residuals / self.widths)
+        bend = max(float(table.normalized_weights @ (below * (1 - below))), LEAST_BEND)
         self.curvatures = bend / self.widths * loss.weights
         scatter = (
-            max(float(table.shares @ (loss.tau - below) ** 2), LEAST_BEND**2) * loss.weights**2
+            max(float(table.normalized_weights @ (loss.tau - below) ** 2), LEAST_BEND**2)
+            * loss.weights**2
         )
         # At this precision the Hessian equals the variance of the gradient, as for a likelihood.
         weights = table.counts * leverages
@@ -125,14 +137,14 @@ class _Step:
             trust * np.sum(weights * self.curvatures) / np.sum(weights * scatter)
         )
 
-    def take(self) -> tuple[Draft, Array, float]:
-        """Return the next draft, the variance of each fitted value, and the gain in the objective."""
-        table, draft, layout = self.table, self.draft, self.draft.layout
-        jacobian = layout.jacobian(table, draft.x)
-        x, residuals = draft.x, table.y - jacobian @ draft.x
+    def take(self) -> tuple[PilotFit, Array, float]:
+        """Return the next fit, the variance of each fitted value, and the gain in the objective."""
+        table, fit, layout = self.table, self.fit, self.fit.layout
+        jacobian = layout.jacobian(table, fit.x)
+        x, residuals = fit.x, table.y - jacobian @ fit.x
         root = self._inverse_root(jacobian)
-        pull = self.precision * (table.counts * self._scores(residuals)) @ jacobian
-        step = root @ ((pull - (x - draft.centre) / draft.variances) @ root)
+        gradient = self.precision * (table.counts * self._scores(residuals)) @ jacobian
+        step = root @ ((gradient - (x - fit.centre) / fit.variances) @ root)
 
         before, gain = self._objective(x, residuals), 0.0
         for length in LENGTHS:
@@ -147,16 +159,16 @@ class _Step:
         own = leverages * table.counts
         own_pull = own / np.maximum(1 - own * self.curvatures, 1 - MOST_LEVERAGE)
         left_out = residuals + own_pull * self._scores(residuals)
-        freedom = np.clip(1 - np.einsum("ij,ij->i", root, root) / draft.variances, RIGID, 1.0)
-        found = Draft(layout, x, draft.centre, draft.variances, left_out, freedom, self.precision)
+        freedom = np.clip(1 - np.einsum("ij,ij->i", root, root) / fit.variances, RIGID, 1.0)
+        found = PilotFit(layout, x, fit.centre, fit.variances, left_out, freedom, self.precision)
         return found, leverages, gain
 
     def _inverse_root(self, jacobian: Array) -> Array:
         """Return R such that ``R @ R.T`` inverts the Hessian, with each index held at variance one."""
         rooted = jacobian * np.sqrt(self.precision * self.table.counts * self.curvatures)[:, None]
         hessian = rooted.T @ rooted
-        hessian += np.diag(1 / self.draft.variances + ROUNDING * np.diag(hessian))
-        normals = self.draft.layout.normals(self.table, self.draft.x)
+        hessian += np.diag(1 / self.fit.variances + ROUNDING * np.diag(hessian))
+        normals = self.fit.layout.normals(self.table, self.fit.x)
         steepest = np.diag(hessian).max(where=normals.any(axis=0), initial=0.0)
         hessian += STEEP * steepest * normals.T @ normals
         return lapack.dtrtri(cholesky(hessian, check_finite=False))[0]
@@ -165,16 +177,16 @@ class _Step:
         return self.loss.weights * (self.loss.tau - expit(-residuals / self.widths))
 
     def _objective(self, x: Array, residuals: Array) -> float:
-        draft, loss = self.draft, self.loss
+        fit, loss = self.fit, self.loss
         losses = loss.tau * residuals + self.widths * np.logaddexp(0, -residuals / self.widths)
-        prior = np.sum((x - draft.centre) ** 2 / draft.variances) / 2
+        prior = np.sum((x - fit.centre) ** 2 / fit.variances) / 2
         return float(self.precision * (self.table.counts * loss.weights) @ losses + prior)
 
 
-def _learnt(draft: Draft, learning: Learning) -> Array:
+def _learnt(fit: PilotFit, learning: Learning) -> Array:
     """Return each group's sum of squares per degree of freedom, pooled with its kind's."""
-    layout, moves, freedom = draft.layout, draft.x - draft.centre, draft.freedom
-    groups, variances = layout.groups, draft.variances.copy()
+    layout, moves, freedom = fit.layout, fit.x - fit.centre, fit.freedom
+    groups, variances = layout.groups, fit.variances.copy()
     squares, dfs = np.bincount(groups, moves**2)[groups], np.bincount(groups, freedom)[groups]
     for kind in learning.kinds:
         if (mine := layout.kinds == kind).any():

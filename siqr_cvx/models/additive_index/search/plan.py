@@ -1,7 +1,7 @@
 """All that the search settles before the exact fit: the terms, their ridge weights, and a start."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy.optimize import minimize_scalar
@@ -12,13 +12,19 @@ from siqr_cvx.losses import Check, Loss
 from siqr_cvx.models.additive_index.layout import Layout, Table, level_steps
 from siqr_cvx.models.additive_index.search import automatic, stated
 from siqr_cvx.models.additive_index.search.automatic import Pilot
-from siqr_cvx.models.additive_index.search.drafting import (
+from siqr_cvx.models.additive_index.search.moves import (
     FEW_STEPS,
     NARROW,
     central_loss,
     row_spreads,
 )
-from siqr_cvx.models.additive_index.search.newton import FREE, Draft, Learning, Softened, improve
+from siqr_cvx.models.additive_index.search.newton import (
+    FREE,
+    Learning,
+    PilotFit,
+    SmoothedCheckLoss,
+    improve,
+)
 from siqr_cvx.models.additive_index.structure import Structure
 from siqr_cvx.support.types import Array
 
@@ -32,19 +38,23 @@ class Plan:
     """The terms, a `start` for x, and the cost ``ridge @ (x - centre)**2`` beside the scaled loss.
 
     `freedom` is each entry's share of a degree of freedom. If the data chose the terms for one level,
-    `centre` is their `pilot`, moved to the quantile `level`, and `doubt` holds the ridge weights by
-    which that pilot was shrunk to zero. Otherwise `doubt` is `ridge`.
+    `centre` is their `pilot`, moved to the quantile `level`, and `prior_precision` holds the ridge
+    weights by which that pilot was shrunk to zero. Otherwise `prior_precision` is `ridge`.
     """
 
     layout: Layout
     start: Array
     centre: Array
     ridge: Array
-    doubt: Array
+    prior_precision: Array
     freedom: Array
     is_chosen: bool
-    pilot: Draft | None = None
+    pilot: PilotFit | None = None
     level: float = 0.5
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        renamed = {"doubt": "prior_precision"}  # in the pickles of release 0.2
+        self.__dict__.update({renamed.get(name, name): value for name, value in state.items()})
 
     def on(self, table: Table) -> Self:
         """Return the plan for resampled rows, whose centre must come from those rows too."""
@@ -56,7 +66,7 @@ class Plan:
 
 
 @dataclass(frozen=True)
-class Search:
+class PlanSearch:
     """Finds the `Plan` for a structure. With `is_screened`, the start uses few of the columns."""
 
     table: Table
@@ -71,20 +81,20 @@ class Search:
         table, pilot = self.table, self._pilot(needs_index=np.ndim(tau) > 0)
         if isinstance(tau, np.ndarray):
             return self._for_levels(pilot, tau)
-        level = self._level(pilot.draft.residuals, tau)
+        level = self._level(pilot.fit.residuals, tau)
         if self.structure.is_open:
-            central = self._stiffened(table, pilot.draft, central_loss(pilot.spreads))
-            draft = automatic.anchored(table, pilot._replace(draft=central), level)
-            factor = self._curvature(draft.residuals, tau, level)
-            ridge, doubt = (factor * _ridge(table, draft, each) for each in (draft, central))
-            freedom = np.maximum(draft.freedom, central.freedom)
+            central = self._stiffened(table, pilot.fit, central_loss(pilot.spreads))
+            fit = automatic.anchored(table, pilot._replace(fit=central), level)
+            factor = self._curvature(fit.residuals, tau, level)
+            ridge, prior_precision = (factor * _ridge(table, fit, each) for each in (fit, central))
+            freedom = np.maximum(fit.freedom, central.freedom)
             kept = replace(central, residuals=np.empty(0))
             return Plan(
-                draft.layout, draft.x, draft.centre, ridge, doubt, freedom, True, kept, level
+                fit.layout, fit.x, fit.centre, ridge, prior_precision, freedom, True, kept, level
             )
-        draft = stated.at_level(table, pilot.draft, pilot.spreads, level)
-        draft = self._stiffened(table, draft, Softened(level, NARROW, pilot.spreads))
-        return self._plain(table, draft, self._curvature(draft.residuals, tau, level))
+        fit = stated.at_level(table, pilot.fit, pilot.spreads, level)
+        fit = self._stiffened(table, fit, SmoothedCheckLoss(level, NARROW, pilot.spreads))
+        return self._plain(table, fit, self._curvature(fit.residuals, tau, level))
 
     def _pilot(self, needs_index: bool) -> Pilot:
         """Return a fit at the median, with the rows' scales."""
@@ -97,69 +107,67 @@ class Search:
             columns = np.array(structure.linear, dtype=int)
             pilot = automatic.choose_pilot(some, columns, smooth, needs_index)
             pilot = pilot if needs_index else automatic.widened(some, pilot)
-            draft = _strongest_first(some, pilot.draft, [list(pilot.draft.layout.indices)])
+            fit = _strongest_first(some, pilot.fit, [list(pilot.fit.layout.indices)])
             if some is table:
-                return pilot._replace(draft=draft)
-            return automatic.refitted(table, draft, learns=True)
-        find = stated.screened_draft if self.is_screened else stated.central_draft
-        draft = find(some, structure, self.scaling.means / self.scaling.scales)
+                return pilot._replace(fit=fit)
+            return automatic.refitted(table, fit, learns=True)
+        find = stated.screened_fit if self.is_screened else stated.central_fit
+        fit = find(some, structure, self.scaling.means / self.scaling.scales)
         if some is not table:
-            draft = replace(draft, residuals=table.y - draft.layout.fitted(table, draft.x))
-        return Pilot(draft, row_spreads(table, table.y - draft.residuals, draft.residuals))
+            fit = replace(fit, residuals=table.y - fit.layout.fitted(table, fit.x))
+        return Pilot(fit, row_spreads(table, table.y - fit.residuals, fit.residuals))
 
     def _for_levels(self, pilot: Pilot, taus: Array) -> Plan:
         table = self.table.stacked(level_steps(taus))
-        loss = Softened(
+        loss = SmoothedCheckLoss(
             np.repeat(taus, len(self.table.y)), NARROW, np.tile(pilot.spreads, len(taus))
         )
         learning = automatic.SHRUNK if self.structure.is_open else stated.BENDS
-        draft = stated.at_levels(table, pilot.draft, loss, learning)
-        return self._plain(table, self._stiffened(table, draft, loss), 1.0)
+        fit = stated.at_levels(table, pilot.fit, loss, learning)
+        return self._plain(table, self._stiffened(table, fit, loss), 1.0)
 
-    def _plain(self, table: Table, draft: Draft, factor: float) -> Plan:
+    def _plain(self, table: Table, fit: PilotFit, factor: float) -> Plan:
         """Return the plan that shrinks to zero. Stated directions have no ridge."""
         if not self.structure.is_open:
             roles = [role[:2] for role in self.structure.indices]
             alike = [[k for k, other in enumerate(roles) if other == role] for role in roles]
-            found = _strongest_first(table, draft, alike)
+            found = _strongest_first(table, fit, alike)
             order = list(found.layout.indices)
-            draft = stated.with_all_columns(found, self.structure)
-            draft = draft.moved_to(draft.layout.arranged(order))
-            is_direction = draft.layout.kinds == "direction"
-            draft = replace(draft, variances=np.where(is_direction, FREE, draft.variances))
-        draft = draft.moved_to(draft.layout.arranged(list(draft.layout.indices)))
-        ridge = factor * _ridge(table, draft, draft)
-        return Plan(
-            draft.layout, draft.x, 0 * draft.x, ridge, ridge, draft.freedom, self.structure.is_open
-        )
+            fit = stated.with_all_columns(found, self.structure)
+            fit = fit.moved_to(fit.layout.arranged(order))
+            is_direction = fit.layout.kinds == "direction"
+            fit = replace(fit, variances=np.where(is_direction, FREE, fit.variances))
+        fit = fit.moved_to(fit.layout.arranged(list(fit.layout.indices)))
+        ridge = factor * _ridge(table, fit, fit)
+        return Plan(fit.layout, fit.x, 0 * fit.x, ridge, ridge, fit.freedom, self.structure.is_open)
 
-    def _stiffened(self, table: Table, draft: Draft, loss: Softened) -> Draft:
+    def _stiffened(self, table: Table, fit: PilotFit, loss: SmoothedCheckLoss) -> PilotFit:
         if self.stiffness == 1:
-            return draft
-        factors = np.where(np.isin(draft.layout.kinds, stated.BENDS.kinds), self.stiffness, 1.0)
-        draft = replace(draft, variances=draft.variances / factors)
-        return improve(table, draft, loss, FIXED, FEW_STEPS)
+            return fit
+        factors = np.where(np.isin(fit.layout.kinds, stated.BENDS.kinds), self.stiffness, 1.0)
+        fit = replace(fit, variances=fit.variances / factors)
+        return improve(table, fit, loss, FIXED, FEW_STEPS)
 
-    # The drafts know the check loss alone. Another loss borrows that of the nearest quantile.
+    # The pilot fits know the check loss alone. Another loss borrows that of the nearest quantile.
 
     def _level(self, residuals: Array, tau: float) -> float:
         """Return the share of the residuals that lie below the loss's best constant."""
         if isinstance(self.loss, Check):
             return tau
-        scale, shares = self.scaling.scale, self.table.shares
+        scale, weights = self.scaling.scale, self.table.normalized_weights
         found = minimize_scalar(
-            lambda constant: self.loss.mean(scale * (residuals - constant), tau, shares),
+            lambda constant: self.loss.mean(scale * (residuals - constant), tau, weights),
             bounds=(residuals.min(), residuals.max()),
         )
-        return float(np.clip(shares @ (residuals < found.x), shares.min(), 1 - shares.min()))
+        return float(np.clip(weights @ (residuals < found.x), weights.min(), 1 - weights.min()))
 
     def _curvature(self, residuals: Array, tau: float, level: float) -> float:
         """Return how much more the scaled loss bends than the check loss: a factor for the ridge."""
         if isinstance(self.loss, Check):
             return 1.0
-        scale, shares = self.scaling.scale, self.table.shares
-        own = mean_curvature(self.loss, scale * residuals, tau, shares)
-        check = mean_curvature(Check(), scale * residuals, level, shares)
+        scale, weights = self.scaling.scale, self.table.normalized_weights
+        own = mean_curvature(self.loss, scale * residuals, tau, weights)
+        check = mean_curvature(Check(), scale * residuals, level, weights)
         ratio = own / check * scale / loss_unit(self.loss, scale, tau) if check > 0 else 0.0
         return ratio if 0 < ratio < np.inf else 1.0
 
@@ -170,8 +178,8 @@ def loss_unit(loss: Loss, scale: float, tau: float | Array) -> float:
     return rise if 0 < rise < np.inf else scale
 
 
-def _ridge(table: Table, fit: Draft, prior: Draft) -> Array:
-    """Return the weights, beside the mean check loss of one draft, of the prior of another.
+def _ridge(table: Table, fit: PilotFit, prior: PilotFit) -> Array:
+    """Return the weights, beside the mean check loss of one fit, of the prior of another.
 
     The constants of curves keep a trace of one, which shares out a constant that several could take.
     """
@@ -181,14 +189,14 @@ def _ridge(table: Table, fit: Draft, prior: Draft) -> Array:
     return np.where((prior.variances < FREE) | is_constant, np.minimum(weights, MOST_RIDGE), 0.0)
 
 
-def _strongest_first(table: Table, draft: Draft, groups: list[list[int]]) -> Draft:
-    """Return the draft with the indices of each group in the order of their terms' variances."""
-    layout, sizes = draft.layout, {}
+def _strongest_first(table: Table, fit: PilotFit, groups: list[list[int]]) -> PilotFit:
+    """Return the fit with the indices of each group in the order of their terms' variances."""
+    layout, sizes = fit.layout, {}
     for key in layout.indices:
-        rest = draft.moved_to(layout.without_index(key))
-        own = layout.fitted(table, draft.x) - rest.layout.fitted(table, rest.x)
-        sizes[key] = table.shares @ (own - table.shares @ own) ** 2
+        rest = fit.moved_to(layout.without_index(key))
+        own = layout.fitted(table, fit.x) - rest.layout.fitted(table, rest.x)
+        sizes[key] = table.normalized_weights @ (own - table.normalized_weights @ own) ** 2
     order = {key: key for key in sorted(layout.indices)}
     for group in groups:
         order |= dict(zip(sorted(group), sorted(group, key=lambda key: -sizes[key]), strict=True))
-    return draft.moved_to(layout.arranged(list(order.values())))
+    return fit.moved_to(layout.arranged(list(order.values())))

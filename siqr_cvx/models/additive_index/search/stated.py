@@ -1,4 +1,4 @@
-"""Drafts of a model whose terms the user has stated: its directions, and how much its curves bend."""
+"""Pilot fits of a model with stated terms: its directions, and the smoothness of its curves."""
 
 from dataclasses import replace
 
@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import expit
 
 from siqr_cvx.models.additive_index.layout import Factor, Layout, Table, with_constant
-from siqr_cvx.models.additive_index.search.drafting import (
+from siqr_cvx.models.additive_index.search.moves import (
     FEW_STEPS,
     MANY_STEPS,
     NARROW,
@@ -21,10 +21,10 @@ from siqr_cvx.models.additive_index.search.drafting import (
 )
 from siqr_cvx.models.additive_index.search.newton import (
     FREE,
-    Draft,
     Learning,
-    Softened,
-    flat_draft,
+    PilotFit,
+    SmoothedCheckLoss,
+    flat_fit,
     improve,
     noise_of,
 )
@@ -32,7 +32,7 @@ from siqr_cvx.models.additive_index.structure import Role, Structure
 from siqr_cvx.support.types import Array
 
 BENDS = Learning(("bend", "link bend"), pooling=1.0)
-CENTRAL = Softened(0.5, WIDE)
+CENTRAL = SmoothedCheckLoss(0.5, WIDE)
 OVERLAPPED = 1.0  # the variance of a smooth term's slope, where a link could take that slope too
 CLEARLY = 0.01  # the share of the loss by which a second start must win
 ROWS_PER_COLUMN, NEW_COLUMNS = 5, 3  # while screening: how many columns in all, and in a round
@@ -40,30 +40,30 @@ MOST_PAIRED = 2000  # columns whose products are screened: the table of them has
 PROMISING = 1.5  # times log(columns): a squared z-score that few of the idle columns reach
 
 
-def central_draft(table: Table, structure: Structure, shifts: Array) -> Draft:
-    """Return a draft at the median. `shifts` are the columns' means, in standard deviations."""
+def central_fit(table: Table, structure: Structure, shifts: Array) -> PilotFit:
+    """Return a fit at the median. `shifts` are the columns' means, in standard deviations."""
     curves = [
         smooth_term(table, role.columns[0], by)
         for role in structure.smooth
         for by in _factors(role, shifts)
     ]
-    draft = _freed(flat_draft(table).moved_to(Layout({}, curves, structure.linear)), structure)
-    draft = improve(table, draft, CENTRAL, BENDS, FEW_STEPS)
+    fit = _freed(flat_fit(table).moved_to(Layout({}, curves, structure.linear)), structure)
+    fit = improve(table, fit, CENTRAL, BENDS, FEW_STEPS)
     for key, role in enumerate(structure.indices):
-        draft = _with_best_index(table, draft, key, np.array(role.columns), _factors(role, shifts))
-    return restarted(table, draft, CENTRAL) if len(structure.indices) > 1 else draft
+        fit = _with_best_index(table, fit, key, np.array(role.columns), _factors(role, shifts))
+    return restarted(table, fit, CENTRAL) if len(structure.indices) > 1 else fit
 
 
-def screened_draft(table: Table, structure: Structure, shifts: Array) -> Draft:
-    """Return a draft for many columns: of the few that forward selection finds."""
+def screened_fit(table: Table, structure: Structure, shifts: Array) -> PilotFit:
+    """Return a fit for many columns: of the few that forward selection finds."""
     reined = np.tanh(table.y / (OUTLYING * noise_of(table, table.y)))
     linear, rest = _first_linear_columns(table, structure.linear, reined)
     rest = np.tanh(rest / noise_of(table, rest))
     few = [_with_first_columns(table, role, rest, shifts) for role in structure.indices]
-    draft = central_draft(table, replace(structure, indices=few, linear=linear), shifts)
-    while len(draft.x) - draft.layout.n_free < len(table.y) / ROWS_PER_COLUMN:
-        whole = with_all_columns(draft, structure)
-        is_used = whole.layout.carry(np.ones(len(draft.x)), draft.layout) > 0
+    fit = central_fit(table, replace(structure, indices=few, linear=linear), shifts)
+    while len(fit.x) - fit.layout.n_free < len(table.y) / ROWS_PER_COLUMN:
+        whole = with_all_columns(fit, structure)
+        is_used = whole.layout.carry(np.ones(len(fit.x)), fit.layout) > 0
         scores = _squared_scores(table, whole, is_used)
         best = np.argsort(-scores, kind="stable")[:NEW_COLUMNS]
         best = best[scores[best] > max(PROMISING * np.log(len(scores)), scores[best[0]] / 3)]
@@ -73,92 +73,90 @@ def screened_draft(table: Table, structure: Structure, shifts: Array) -> Draft:
         places, layout = whole.layout.index_places, whole.layout
         indices = {key: columns[is_used[places[key]]] for key, columns in layout.indices.items()}
         linear = np.array(layout.linear, dtype=int)[is_used[layout.linear_place]].tolist()
-        draft = settle(table, whole.moved_to(Layout(indices, layout.terms, linear)), CENTRAL, BENDS)
-    return draft
+        fit = settle(table, whole.moved_to(Layout(indices, layout.terms, linear)), CENTRAL, BENDS)
+    return fit
 
 
-def with_all_columns(draft: Draft, structure: Structure) -> Draft:
+def with_all_columns(fit: PilotFit, structure: Structure) -> PilotFit:
     """Return the same fit, with a zero for each column that screening has left out."""
     indices = {key: np.array(role.columns) for key, role in enumerate(structure.indices)}
-    layout = Layout(indices, draft.layout.terms, structure.linear).arranged(list(indices))
-    return _freed(draft.moved_to(layout), structure)
+    layout = Layout(indices, fit.layout.terms, structure.linear).arranged(list(indices))
+    return _freed(fit.moved_to(layout), structure)
 
 
-def at_level(table: Table, draft: Draft, spreads: Array, tau: float) -> Draft:
-    """Return the draft at a quantile, where an index may show that the median does not have."""
-    shift, x = central_quantile(draft.residuals, tau, table.shares), draft.x.copy()
+def at_level(table: Table, fit: PilotFit, spreads: Array, tau: float) -> PilotFit:
+    """Return the fit at a quantile, where an index may show that the median does not have."""
+    shift, x = central_quantile(fit.residuals, tau, table.normalized_weights), fit.x.copy()
     x[0] += shift
-    loss = Softened(tau, NARROW, spreads)
-    draft = settle(table, replace(draft, x=x, residuals=draft.residuals - shift), loss, BENDS)
-    return draft if tau == 0.5 else restarted(table, draft, loss)
+    loss = SmoothedCheckLoss(tau, NARROW, spreads)
+    fit = settle(table, replace(fit, x=x, residuals=fit.residuals - shift), loss, BENDS)
+    return fit if tau == 0.5 else restarted(table, fit, loss)
 
 
-def at_levels(table: Table, draft: Draft, loss: Softened, learning: Learning) -> Draft:
-    """Return the draft on a table that is stacked by level, with a gap between each pair of links."""
-    taus, layout = np.unique(loss.tau), draft.layout
+def at_levels(table: Table, fit: PilotFit, loss: SmoothedCheckLoss, learning: Learning) -> PilotFit:
+    """Return the fit on a table that is stacked by level, with a gap between each pair of links."""
+    taus, layout = np.unique(loss.tau), fit.layout
     columns, gaps = range(table.Z.shape[1] - len(taus) + 1, table.Z.shape[1]), []
     for term in layout.terms:
         if term.is_link and term.by is None:
             gaps += [replace(term, basis=with_constant(term.basis), by=Factor(k)) for k in columns]
-    draft = draft.moved_to(replace(layout, terms=layout.terms + gaps))
-    draft = replace(draft, residuals=np.tile(draft.residuals, len(taus)))
+    fit = fit.moved_to(replace(layout, terms=layout.terms + gaps))
+    fit = replace(fit, residuals=np.tile(fit.residuals, len(taus)))
     # The levels share their rows, and so hold less information than as many samples would.
-    return improve(table, draft, loss, learning._replace(trust=len(taus) ** -0.5), 2 * MANY_STEPS)
+    return improve(table, fit, loss, learning._replace(trust=len(taus) ** -0.5), 2 * MANY_STEPS)
 
 
-def restarted(table: Table, draft: Draft, loss: Softened) -> Draft:
-    """Return the draft, with each index found anew beside the other terms if that fits better."""
-    for key, columns in draft.layout.indices.items():
-        links = [term for term in draft.layout.terms if term.is_link and term.source == key]
-        rest = improve(
-            table, draft.moved_to(draft.layout.without_index(key)), loss, BENDS, FEW_STEPS
-        )
+def restarted(table: Table, fit: PilotFit, loss: SmoothedCheckLoss) -> PilotFit:
+    """Return the fit, with each index found anew beside the other terms if that fits better."""
+    for key, columns in fit.layout.indices.items():
+        links = [term for term in fit.layout.terms if term.is_link and term.source == key]
+        rest = improve(table, fit.moved_to(fit.layout.without_index(key)), loss, BENDS, FEW_STEPS)
         other = _with_best_index(table, rest, key, columns, [term.by for term in links], loss)
-        draft = other if beats(table, other, draft, loss, CLEARLY) else draft
-    return draft
+        fit = other if beats(table, other, fit, loss, CLEARLY) else fit
+    return fit
 
 
 def _with_best_index(
     table: Table,
-    draft: Draft,
+    fit: PilotFit,
     key: int,
     columns: Array,
     factors: list[Factor | None],
-    loss: Softened = CENTRAL,
-) -> Draft:
-    target = draft.residuals
+    loss: SmoothedCheckLoss = CENTRAL,
+) -> PilotFit:
+    target = fit.residuals
     if loss.tau != 0.5:  # away from the centre, what counts is which rows lie beyond the fit
         target = loss.tau - expit(-target / (NARROW * noise_of(table, target)))
     direction = pursued(table, columns, target, factors[0])
-    return settle(table, with_index(table, draft, key, columns, direction, factors), loss, BENDS)
+    return settle(table, with_index(table, fit, key, columns, direction, factors), loss, BENDS)
 
 
 def _factors(role: Role, shifts: Array) -> list[Factor | None]:
     return [Factor(k, shifts[k], float(np.hypot(1, shifts[k]))) for k in role.by] or [None]
 
 
-def _freed(draft: Draft, structure: Structure) -> Draft:
-    """Return the draft without a ridge on its slopes, except those that a link could take."""
-    layout, variances = draft.layout, draft.variances.copy()
+def _freed(fit: PilotFit, structure: Structure) -> PilotFit:
+    """Return the fit without a ridge on its slopes, except those that a link could take."""
+    layout, variances = fit.layout, fit.variances.copy()
     indexed = {column for role in structure.indices for column in role.columns}
     variances[layout.kinds == "slope"] = FREE
     for term, place in zip(layout.terms, layout.term_places, strict=True):
         if not term.is_link and term.by is None and term.source in indexed:
             variances[place.start] = OVERLAPPED
-    return replace(draft, variances=variances)
+    return replace(fit, variances=variances)
 
 
 def _first_linear_columns(
     table: Table, columns: list[int], target: Array
 ) -> tuple[list[int], Array]:
     """Return the linear columns that clearly matter, and what they leave of the target."""
-    roots, chosen = np.sqrt(table.shares), list[int]()
-    rest = target = target - table.shares @ target
+    roots, chosen = np.sqrt(table.normalized_weights), list[int]()
+    rest = target = target - table.normalized_weights @ target
     while len(chosen) < min(len(columns), len(target) // (2 * ROWS_PER_COLUMN)):
-        gains = ((table.shares * rest) @ table.Z[:, columns]) ** 2
+        gains = ((table.normalized_weights * rest) @ table.Z[:, columns]) ** 2
         if (
             table.counts.sum() * gains.max()
-            <= 2 * np.log(len(columns) + 1) * table.shares @ rest**2
+            <= 2 * np.log(len(columns) + 1) * table.normalized_weights @ rest**2
         ):
             break
         chosen.append(columns[int(np.argmax(gains))])
@@ -173,29 +171,35 @@ def _with_first_columns(table: Table, role: Role, target: Array, shifts: Array) 
     A rising link shows in their values, and a symmetric one in their squares or their product.
     """
     by, columns = _factors(role, shifts)[0], table.Z[:, role.columns]
-    pull = table.shares * (target - table.shares @ target) * (1.0 if by is None else by(table.Z))
+    gradient = (
+        table.normalized_weights
+        * (target - table.normalized_weights @ target)
+        * (1.0 if by is None else by(table.Z))
+    )
     squares = np.tanh(columns / 2) ** 2
-    squares -= table.shares @ squares
-    bends = np.maximum((pull @ squares) ** 2 / (table.shares @ squares**2 + 1e-9), 0.0)
-    gains = np.where(columns.any(axis=0), (pull @ columns) ** 2 + bends / 2, -1.0)
+    squares -= table.normalized_weights @ squares
+    bends = np.maximum(
+        (gradient @ squares) ** 2 / (table.normalized_weights @ squares**2 + 1e-9), 0.0
+    )
+    gains = np.where(columns.any(axis=0), (gradient @ columns) ** 2 + bends / 2, -1.0)
     order = np.argsort(-gains)[:MOST_PAIRED]
     bounded, best = np.tanh(columns[:, order] / 2), order[:2]
-    sizes = (bounded.T**2 * table.shares) @ bounded**2 + 1e-9
-    products = np.triu(((bounded.T * pull) @ bounded) ** 2 / sizes, 1)
+    sizes = (bounded.T**2 * table.normalized_weights) @ bounded**2 + 1e-9
+    products = np.triu(((bounded.T * gradient) @ bounded) ** 2 / sizes, 1)
     if products.max() > gains[best].sum():
         best = order[list(np.unravel_index(products.argmax(), products.shape))]
     return role._replace(columns=sorted(role.columns[k] for k in best))
 
 
-def _squared_scores(table: Table, draft: Draft, is_used: Array) -> Array:
+def _squared_scores(table: Table, fit: PilotFit, is_used: Array) -> Array:
     """Return the squared z-score for freeing each entry of x, given the entries in use."""
     roots = np.sqrt(table.counts)
-    jacobian = draft.layout.jacobian(table, draft.x) * roots[:, None]
-    used, is_slope = jacobian[:, is_used], np.arange(len(is_used)) >= draft.layout.n_free
+    jacobian = fit.layout.jacobian(table, fit.x) * roots[:, None]
+    used, is_slope = jacobian[:, is_used], np.arange(len(is_used)) >= fit.layout.n_free
     gram = used.T @ used
-    ridge = 1 / (draft.variances[is_used] * draft.precision) + 1e-9 * np.trace(gram)
+    ridge = 1 / (fit.variances[is_used] * fit.precision) + 1e-9 * np.trace(gram)
     jacobian -= used @ np.linalg.solve(gram + np.diag(ridge), used.T @ jacobian)
-    residuals = table.y - draft.layout.fitted(table, draft.x)
+    residuals = table.y - fit.layout.fitted(table, fit.x)
     signs = np.tanh(residuals / noise_of(table, residuals))
-    variances = (table.shares @ signs**2) * np.square(jacobian).sum(axis=0) + 1e-9
+    variances = (table.normalized_weights @ signs**2) * np.square(jacobian).sum(axis=0) + 1e-9
     return np.where(is_slope & ~is_used, ((roots * signs) @ jacobian) ** 2 / variances, 0.0)

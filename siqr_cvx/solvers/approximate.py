@@ -65,9 +65,9 @@ def _as_hinges(
     elif n_extra:
         design = np.hstack([design, np.zeros((n_rows, n_extra))])
     linear = np.append(linear, np.zeros(n_extra))
-    steepness, duals = conic.walls(linear)
-    walls = scale_rows(conic.matrix, -steepness)
-    # |r| / 2 = pos(r) - r / 2 makes the wall of an equality two-sided.
-    linear = linear + conic.cost + 0.5 * walls[: conic.n_equal].sum(axis=0)
+    steepness, duals = conic.inequalities(linear)
+    inequalities = scale_rows(conic.matrix, -steepness)
+    # |r| / 2 = pos(r) - r / 2 makes the cost of an equality two-sided.
+    linear = linear + conic.cost + 0.5 * inequalities[: conic.n_equal].sum(axis=0)
     target = np.concatenate([target, conic.hinge_targets, -steepness * conic.bound])
-    return stack_rows(design, np.vstack([conic.hinges, walls])), target, linear, duals
+    return stack_rows(design, np.vstack([conic.hinges, inequalities])), target, linear, duals

@@ -1,4 +1,4 @@
-"""The moves of a search: add an index, a smooth term or a scale to a draft, and compare two."""
+"""The moves of a search: add an index, a smooth term or a scale to a fit, and compare two."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,10 +9,10 @@ from siqr_cvx.models.additive_index.curves import Curve, spline_basis
 from siqr_cvx.models.additive_index.layout import Factor, Layout, Table, Term, with_constant
 from siqr_cvx.models.additive_index.search.newton import (
     LEAST_NOISE,
-    Draft,
     Learning,
-    Softened,
-    flat_draft,
+    PilotFit,
+    SmoothedCheckLoss,
+    flat_fit,
     improve,
     noise_of,
 )
@@ -33,45 +33,49 @@ MOST_SPREAD = 5.0  # a row's scale differs from the typical one by at most this 
 
 def smooth_term(table: Table, column: int, by: Factor | None = None) -> Term:
     """Return a column's own curve."""
-    basis = spline_basis(table.Z[:, column], table.shares, _pieces(table, COLUMN_PIECES))
+    basis = spline_basis(
+        table.Z[:, column], table.normalized_weights, _pieces(table, COLUMN_PIECES)
+    )
     return Term(column, False, basis if by is None else with_constant(basis), by)
 
 
 def link_term(table: Table, key: int, index: Array, by: Factor | None) -> Term:
     """Return a link, with its knots on the present index."""
-    basis = spline_basis(index, table.shares, _pieces(table, LINK_PIECES))
+    basis = spline_basis(index, table.normalized_weights, _pieces(table, LINK_PIECES))
     return Term(key, True, basis if by is None else with_constant(basis), by)
 
 
 def with_index(
     table: Table,
-    draft: Draft,
+    fit: PilotFit,
     key: int,
     columns: Array,
     direction: Array,
     factors: Sequence[Factor | None] = (None,),
-) -> Draft:
-    """Return the draft with one more index, and a link for each factor that is still flat."""
+) -> PilotFit:
+    """Return the fit with one more index, and a link for each factor that is still flat."""
     index, spread = table.index(columns, direction)
-    old = draft.layout
+    old = fit.layout
     terms = [*old.terms, *(link_term(table, key, index, by) for by in factors)]
-    draft = draft.moved_to(Layout(old.indices | {key: columns}, terms, old.linear))
-    draft.x[draft.layout.index_places[key]] = direction / spread
-    return draft
+    fit = fit.moved_to(Layout(old.indices | {key: columns}, terms, old.linear))
+    fit.x[fit.layout.index_places[key]] = direction / spread
+    return fit
 
 
 def pursued(table: Table, columns: Array, target: Array, by: Factor | None = None) -> Array:
     """Return a direction in some columns along which a curve can explain the target."""
     reach = OUTLYING * noise_of(table, target)
-    reined = np.tanh((target - table.shares @ target) / reach)
-    reined += 0 if by is None else table.shares @ target / reach
-    return pursue(table.Z[:, columns], reined, table.shares, None if by is None else by(table.Z))
+    reined = np.tanh((target - table.normalized_weights @ target) / reach)
+    reined += 0 if by is None else table.normalized_weights @ target / reach
+    return pursue(
+        table.Z[:, columns], reined, table.normalized_weights, None if by is None else by(table.Z)
+    )
 
 
-def settle(table: Table, draft: Draft, loss: Softened, learning: Learning) -> Draft:
-    """Fit a draft whose directions may move far: a few steps, new knots, and more steps."""
-    draft = _with_new_knots(table, improve(table, draft, loss, learning, FEW_STEPS))
-    return improve(table, draft, loss, learning, MANY_STEPS)
+def settle(table: Table, fit: PilotFit, loss: SmoothedCheckLoss, learning: Learning) -> PilotFit:
+    """Fit a fit whose directions may move far: a few steps, new knots, and more steps."""
+    fit = _with_new_knots(table, improve(table, fit, loss, learning, FEW_STEPS))
+    return improve(table, fit, loss, learning, MANY_STEPS)
 
 
 def row_spreads(table: Table, fitted: Array, residuals: Array) -> Array:
@@ -79,50 +83,53 @@ def row_spreads(table: Table, fitted: Array, residuals: Array) -> Array:
 
     Its logarithm is a curve of the fitted value plus a line in the columns, both shrunk.
     """
-    shares, sizes = table.shares, np.abs(residuals)
+    weights, sizes = table.normalized_weights, np.abs(residuals)
     logs = np.log(sizes + 0.3 * noise_of(table, residuals))
-    centred = fitted - shares @ fitted
-    level = centred / max(np.sqrt(shares @ centred**2), 1e-9)
+    centred = fitted - weights @ fitted
+    level = centred / max(np.sqrt(weights @ centred**2), 1e-9)
     columns = np.column_stack([level, table.Z]).clip(-OUTLYING, OUTLYING)
-    scales = Table(columns, logs - shares @ logs, table.counts)
-    curve = Term(0, False, spline_basis(columns[:, 0], shares, 4))
+    scales = Table(columns, logs - weights @ logs, table.counts)
+    curve = Term(0, False, spline_basis(columns[:, 0], weights, 4))
     layout = Layout({}, [curve], list(range(1, columns.shape[1])))
-    start, learning = flat_draft(scales).moved_to(layout), Learning(("slope", "bend"), 0.3)
-    found = improve(scales, start, Softened(0.5, 1.0), learning, 5)
+    start, learning = flat_fit(scales).moved_to(layout), Learning(("slope", "bend"), 0.3)
+    found = improve(scales, start, SmoothedCheckLoss(0.5, 1.0), learning, 5)
     # The offset inside the logarithm flattens it by about a quarter, which the factor undoes.
     spreads = np.exp(1.3 * layout.fitted(scales, found.x)).clip(1 / MOST_SPREAD, MOST_SPREAD)
-    return spreads / (shares @ spreads)
+    return spreads / (weights @ spreads)
 
 
-def central_loss(spreads: Array) -> Softened:
+def central_loss(spreads: Array) -> SmoothedCheckLoss:
     """Return the loss of a pilot: at the median, with each row weighted by its precision."""
-    return Softened(0.5, WIDE, spreads, 1 / spreads)
+    return SmoothedCheckLoss(0.5, WIDE, spreads, 1 / spreads)
 
 
-def beats(table: Table, larger: Draft, smaller: Draft, loss: Softened, margin: float) -> bool:
-    """Return whether one draft's `score` is below another's by more than a margin."""
+def beats(
+    table: Table, larger: PilotFit, smaller: PilotFit, loss: SmoothedCheckLoss, margin: float
+) -> bool:
+    """Return whether one fit's `score` is below another's by more than a margin."""
     return score(table, larger, loss) + margin < score(table, smaller, loss)
 
 
-def score(table: Table, draft: Draft, loss: Softened) -> float:
+def score(table: Table, fit: PilotFit, loss: SmoothedCheckLoss) -> float:
     """Return the logarithm of the left-out check loss, plus the price of the search."""
-    losses = check_loss(draft.residuals, loss.tau) / np.sqrt(loss.spreads)
-    price = DF_PRICE * draft.freedom.sum() + INDEX_PRICE * len(draft.layout.indices)
+    losses = check_loss(fit.residuals, loss.tau) / np.sqrt(loss.spreads)
+    price = DF_PRICE * fit.freedom.sum() + INDEX_PRICE * len(fit.layout.indices)
     return float(
-        np.log(max(float(table.shares @ losses), LEAST_NOISE)) + price / table.counts.sum()
+        np.log(max(float(table.normalized_weights @ losses), LEAST_NOISE))
+        + price / table.counts.sum()
     )
 
 
-def central_quantile(values: Array, tau: float, shares: Array) -> float:
+def central_quantile(values: Array, tau: float, weights: Array) -> float:
     """Return a quantile that treats y at tau and -y at 1 - tau alike."""
     return (
-        weighted_quantile(values, tau, shares) - weighted_quantile(-values, 1 - tau, shares)
+        weighted_quantile(values, tau, weights) - weighted_quantile(-values, 1 - tau, weights)
     ) / 2
 
 
-def _with_new_knots(table: Table, draft: Draft) -> Draft:
+def _with_new_knots(table: Table, fit: PilotFit) -> PilotFit:
     """Return nearly the same fit, with each link's knots on its index as that is now."""
-    layout, x, terms = draft.layout, draft.x.copy(), list(draft.layout.terms)
+    layout, x, terms = fit.layout, fit.x.copy(), list(fit.layout.terms)
     for number, (term, place) in enumerate(zip(layout.terms, layout.term_places, strict=True)):
         if not term.is_link:
             continue
@@ -130,16 +137,16 @@ def _with_new_knots(table: Table, draft: Draft) -> Draft:
         new = link_term(table, term.source, index, term.by)
         if new.basis.values.shape == term.basis.values.shape:
             values = term.basis.combined(x[place])(index)
-            mean = table.shares @ values if term.by is None else 0.0
+            mean = table.normalized_weights @ values if term.by is None else 0.0
             x[0], x[place] = x[0] + mean, _closest(table, new.basis, index, values - mean)
             terms[number] = new
-    return replace(draft, layout=replace(layout, terms=terms), x=x)
+    return replace(fit, layout=replace(layout, terms=terms), x=x)
 
 
 def _closest(table: Table, basis: Curve, index: Array, values: Array) -> Array:
     design = basis(index)
-    gram = (design.T * table.shares) @ design + 1e-5 * np.eye(design.shape[1])
-    return np.linalg.solve(gram, (table.shares * values) @ design)
+    gram = (design.T * table.normalized_weights) @ design + 1e-5 * np.eye(design.shape[1])
+    return np.linalg.solve(gram, (table.normalized_weights * values) @ design)
 
 
 def _pieces(table: Table, least: int) -> int:
