@@ -87,7 +87,7 @@ MOVED = {
     "presolve.threads": "solvers.threads",
     "presolve.warm": "solvers.warm",
     "presolve.windows": "solvers.windows",
-    "statistics.bootstrap": "inference.resampler inference.schemes inference.refits",
+    "statistics.bootstrap": "inference.resampler inference.schemes inference.recorder",
     "statistics.cusum": "inference.cusum_process",
     "statistics.resampling": "inference.draws",
     "statistics.sandwich": "inference.covariance",

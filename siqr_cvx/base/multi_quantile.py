@@ -20,7 +20,7 @@ from sklearn.utils.validation import check_is_fitted
 from siqr_cvx.base.estimator import QuantileRegressor, mean_score
 from siqr_cvx.base.fitted import one_fit
 from siqr_cvx.base.neighbours import fit_each_tau
-from siqr_cvx.base.transaction import all_or_nothing
+from siqr_cvx.base.transaction import Certified, all_or_nothing
 from siqr_cvx.data.arrays import as_vector
 from siqr_cvx.data.frames import row_labels
 from siqr_cvx.data.labels import in_row_order
@@ -42,7 +42,7 @@ from siqr_cvx.support.warning import warn
 MAX_MASS = 0.16  # a grid of deciles has 0.15 at each end; a coarser one shows no shape
 
 
-class MultiQuantile(MetaEstimatorMixin, BaseEstimator):
+class MultiQuantile(Certified, MetaEstimatorMixin, BaseEstimator):
     """Fit a copy of an estimator at each of several quantiles.
 
     Parameters

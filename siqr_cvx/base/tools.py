@@ -1,14 +1,13 @@
 """What every fitted estimator can show of itself: a summary, a plot, and its problem."""
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import TYPE_CHECKING, ClassVar, Unpack
 
 import cvxpy as cp
 import pandas as pd
-from sklearn.utils.validation import check_is_fitted
 
 from siqr_cvx.base.contract import Fit, Model
+from siqr_cvx.base.transaction import Certified
 from siqr_cvx.data.dataset import Data
 from siqr_cvx.inference.options import SummaryOptions
 from siqr_cvx.inference.summarizer import Summarizer
@@ -20,7 +19,7 @@ from siqr_cvx.support.sealing import as_fitted
 from siqr_cvx.support.types import Axes
 
 
-class SharedTools:
+class SharedTools(Certified):
     """The part of an estimator that hands its `model_` and `solution_` to the shared tools."""
 
     summarizer: ClassVar[type[Summarizer]] = Summarizer  # a family's formulas and facts
@@ -108,10 +107,3 @@ class SharedTools:
             per unit by which it is relaxed, or by which an equality's right side is raised.
         """
         return shadow_prices(self.problem(), self.model_.solver)
-
-    @cached_property
-    def certificate_(self) -> pd.DataFrame:  # a fit sets it; this is reached only without one
-        check_is_fitted(self)
-        raise AttributeError(
-            "This fit has no certificate_, since an earlier release made it. Fit it again."
-        )

@@ -1,10 +1,13 @@
 """What keeps a fitted estimator as it is."""
 
 from collections.abc import Callable
-from functools import wraps
+from functools import cached_property, wraps
 from typing import Any, TypeVar, cast
 
-from siqr_cvx.support.ledger import recording
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
+
+from siqr_cvx.support.ledger import as_table, recording
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -22,7 +25,25 @@ def all_or_nothing(fit: Method) -> Method:
             vars(self).clear()
             vars(self).update(before)
             raise
-        self.certificate_ = ledger.table()
+        vars(self).pop("certificate_", None)
+        self._solves = ledger.entries()
         return result
 
     return cast(Method, guarded)
+
+
+class Certified:
+    """An estimator whose `fit` is `all_or_nothing`."""
+
+    _solves: list[tuple[str, str, float, int]] | None = None
+
+    @cached_property
+    def certificate_(
+        self,
+    ) -> pd.DataFrame:  # made at its first use: it costs a fifth of a small fit
+        check_is_fitted(self)
+        if self._solves is None:
+            raise AttributeError(
+                "This fit has no certificate_, since an earlier release made it. Fit it again."
+            )
+        return as_table(self._solves)

@@ -26,6 +26,10 @@ def as_matrix(estimator: Any, X: Any, allow_sparse: bool, reset: bool) -> Matrix
     elif isinstance(X, np.ndarray | list | tuple):
         X = with_nan(X)
     is_ready = type(X) is np.ndarray and X.dtype == np.float64 and X.ndim == 2 and X.size > 0
+    if is_ready and reset:  # all that scikit-learn would do, which takes it a tenth of a small fit
+        estimator.n_features_in_ = X.shape[1]
+        vars(estimator).pop("feature_names_in_", None)
+        return X
     X = validate_data(
         estimator,
         X,

@@ -49,10 +49,7 @@ class Evaluator:
     def __init__(self, frame: pd.DataFrame, functions: Mapping[str, Any], learnt: Any = None):
         self.index, self.learnt, self.own = frame.index, learnt or {}, functions
         self.exact = {name: plain_column(column) for name, column in frame.items()}
-        self.floats = {
-            name: pd.Series(as_floats(column), self.index) if is_numeric(column) else column
-            for name, column in self.exact.items()
-        }
+        self.floats = {name: _as_float_column(column) for name, column in self.exact.items()}
 
     def look_up(self, factor: str) -> Any:
         """Return the values of a factor that is a column."""
@@ -226,3 +223,9 @@ def _check_text(name: str, column: pd.Series) -> None:
         f"Column {name!r} {found}, so it is taken as {len(levels)} categories. {remedy}, or "
         f"confirm it as C({in_formula(name)})."
     )
+
+
+def _as_float_column(column: pd.Series) -> pd.Series:
+    if column.dtype == float or not is_numeric(column):
+        return column
+    return pd.Series(as_floats(column), column.index)

@@ -14,6 +14,7 @@ from siqr_cvx.support.warning import warn
 from siqr_cvx.support.wording import listing
 
 NUMBERS = ("floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty")
+PLAIN = np.dtype(float), np.dtype(np.int64), np.dtype(bool)
 MAX_WHOLE = 2**53  # up to here, a float holds every whole number
 
 
@@ -65,6 +66,8 @@ def plain_column(column: pd.Series) -> pd.Series:
     Numbers with gaps are floats with NaN, however they were stored. Whole numbers that neither
     int64 nor floats can hold, such as long ids with a gap, are objects.
     """
+    if column.dtype in PLAIN:
+        return column
     if isinstance(column.dtype, pd.ArrowDtype) and str(column.dtype).startswith("dictionary"):
         chunks = column.array.__arrow_array__().combine_chunks()
         values = pd.Categorical(chunks.to_pylist(), chunks.dictionary.drop_null().to_pylist())

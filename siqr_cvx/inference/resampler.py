@@ -27,7 +27,7 @@ from siqr_cvx.inference.options import (
     refuse_unused,
 )
 from siqr_cvx.inference.own_fit import FitCall
-from siqr_cvx.inference.refits import (
+from siqr_cvx.inference.recorder import (
     CurveOfFit,
     Recorder,
     refit_estimator,

@@ -44,13 +44,19 @@ class Reader:
         # Each is by an expression's id, and keeps the expression, so that no other takes its id.
         self._forms: dict[tuple[int, int], tuple[Any, Form]] = {}
         self._values: dict[int, tuple[Any, Any]] = {}
+        self._last: dict[int, tuple[Any, Any, Any, list[Form]]] = {}
         self._places: dict[int, tuple[Any, Any]] = {}
         self._sources: dict[int, tuple[Any, Any]] = {}
 
     def columns(self, item: cp.Expression) -> list[Form]:
         """Return each column of a matrix, or a vector as the only one."""
-        self._jacobians: dict[int, Any] = {}
-        return [self._column(item, k) for k in range(item.shape[1] if item.ndim == 2 else 1)]
+        _, parameters, held, forms = self._last.get(id(item)) or (item, item.parameters(), None, [])
+        now = [each.held if isinstance(each, Input) else object() for each in parameters]
+        if held is None or any(new is not old for new, old in zip(now, held, strict=True)):
+            self._jacobians: dict[int, Any] = {}
+            forms = [self._column(item, k) for k in range(item.shape[1] if item.ndim == 2 else 1)]
+            self._last[id(item)] = item, parameters, now, forms
+        return list(forms)
 
     def value(self, item: cp.Expression) -> Any:
         """Return the value of a constant expression."""
@@ -75,6 +81,8 @@ class Reader:
     def _column(self, item: cp.Expression, k: int) -> Form:
         if (known := self._forms.get((id(item), k))) is not None:
             return known[1]
+        if isinstance(item, Input) and item.ndim == 1:
+            return Form(item.held, [])
         form = self._read(item, k) or self._by_derivatives(item, k)
         if not item.parameters():
             self._forms[id(item), k] = item, form

@@ -4,7 +4,9 @@ This is the one place that scales a statement and chooses what solves it. The lo
 kind of rows that accepts them. Every other term is restated on the scaled variable.
 """
 
-from collections.abc import Sequence
+import threading
+from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -15,6 +17,7 @@ import numpy as np
 from siqr_cvx.exceptions import UnboundedError
 from siqr_cvx.problem.affine import Reader
 from siqr_cvx.problem.coordinates import Scaling, have_like_sizes
+from siqr_cvx.problem.cvxpy_api import Input
 from siqr_cvx.problem.matrix_loss import MatrixLoss
 from siqr_cvx.problem.minimize import CheckLossStep
 from siqr_cvx.problem.objective import Term, terms_of
@@ -30,6 +33,7 @@ FAR_START = 1e6  # in standard units: such a start is of other data, and would o
 VIOLATED = 1e-9  # in standard units: less is rounding error
 FIRST_PRICE, LAST_PRICE = 0.01, 1e5  # of a violation, against a loss whose weights sum to one
 MAX_LABEL = 80
+READING = threading.RLock()  # held from giving a statement its data until they are read
 
 
 @dataclass
@@ -71,9 +75,19 @@ class Terms:
         assert self._shared is not None
         return self._shared[1].regularizer
 
+    def is_stated_by(self, core: CheckLossStep) -> bool:
+        """Return whether the terms were last stated for this minimiser."""
+        return self._shared is not None and self._shared[1] is core
+
     def forget(self) -> None:
         """Have the terms stated anew for the next problem."""
         self._shared = None
+
+
+def load(inputs: Mapping[str, Input], data: Mapping[str, Any]) -> None:
+    """Give each parameter the data of its name."""
+    for name, each in inputs.items():
+        each.held = data[name]
 
 
 def has_check_loss(problem: cp.Problem) -> bool:
@@ -85,17 +99,25 @@ class Lowered:
     """A problem that is solved by the active-set loop, at whatever values its parameters have.
 
     With `wants_duals`, every constraint gets its dual value, so cvxpy always makes the last solve.
+    `inputs` are the parameters that `give` sets; other steps may share them.
     """
 
     scaling: Scaling
     response_scale: float | None = None  # set it where the residuals' constant is no guide to it
     _plane_parameters: list[cp.Parameter]
 
-    def __init__(self, problem: cp.Problem, terms: Terms, wants_duals: bool = False) -> None:
+    def __init__(
+        self,
+        problem: cp.Problem,
+        terms: Terms,
+        wants_duals: bool = False,
+        inputs: Mapping[str, Input] | None = None,
+    ) -> None:
         self.problem, self.terms, self.wants_duals = problem, terms, wants_duals
+        self._inputs, self._data = inputs or {}, dict[str, Any]()
         found = terms_of(problem.objective)
-        losses, others = [t for t in found if t.is_loss], [t for t in found if not t.is_loss]
-        self.losses = losses
+        self.losses = losses = [term for term in found if term.is_loss]
+        others = [term for term in found if all(term is not loss for loss in losses)]
         variables = [] if terms.names is None else problem.variables()
         self.coef = next((each for each in variables if each.name() == "coef"), None)
         penalized = {
@@ -124,16 +146,31 @@ class Lowered:
         self._has_own = bool(
             self._costs or self.stated or any(map(_attributes, self.layout.variables))
         )
+        has_others = self._has_own or self._linear or self._planes or self.priced
+        # Then the parameters are needed only while the rows are read.
+        self.is_read_at_once = not (has_others or any(loss.factors for loss in losses))
         self._core: CheckLossStep | None = None
         self._bounds_slopes = False
         self._prices: Array | None = None
+
+    def give(self, data: dict[str, Any]) -> None:
+        """Take the values of the statement's `inputs`, by name."""
+        self._data = data
+        with READING:
+            load(self._inputs, data)
+
+    def _read(self) -> bool:
+        with READING if self.is_read_at_once else nullcontext():
+            load(self._inputs, self._data)
+            return self.source.read()
 
     # Scaling.
 
     def prepare(self, units: Array | None = None) -> None:
         """Take up the parameters' values. `units` are the typical sizes of "coef", where known."""
-        self.source.read()
-        self._scale(units)
+        has_changed = self._read() or units is not None or self._core is None
+        if has_changed or not (self._has_own or self.terms.is_stated_by(self.core)):
+            self._scale(units)
         if self.core.regularizer.has_integers and not self._bounds_slopes:
             self._bounds_slopes, before = True, self.scaling.units
             if not np.allclose(self.source.scaling(True).units, before, 1e-9, 0) and units is None:
@@ -172,6 +209,7 @@ class Lowered:
             if self._core is None or not self.scaling.is_near(scaling):
                 self.scaling, own = scaling, partial(self._own_terms, scaling)
                 self._core, self._plane_parameters = self.terms.minimizer(units, *shape, own)
+                self._core.reduced.is_solved_often = not self.wants_duals
                 self._core.screens_columns = not (self.wants_duals and self._needs_last_solve)
             return
         self._core, self._plane_parameters = self.terms.minimizer(units, *shape)
@@ -221,9 +259,9 @@ class Lowered:
     ) -> Array:
         """Return the certified minimiser z; or if `is_rough`, a point near it. `start` saves time."""
         terms = self.terms
-        is_bare = not (self._has_own or self._planes or self._linear or terms.names)
-        if isinstance(self.source, LineLoss) and is_bare:
-            self.source.read()
+        has_others = self._has_own or self._planes or self._linear or terms.names
+        if isinstance(self.source, LineLoss) and not has_others:
+            self._read()
             return self.source.minimize_each(start, terms.solver, terms.presolve, terms.name)
         self.prepare(units)
         core, scaling = self.core, self.scaling
@@ -240,12 +278,8 @@ class Lowered:
         if (x := self._solve_priced(x)) is not None:
             return scaling.decode(x)
         self.source.release()
-        self.priced, self.stated, self._has_own, self._core = (
-            [],
-            self.stated + self.priced,
-            True,
-            None,
-        )
+        self.priced, self.stated = [], self.stated + self.priced
+        self._has_own, self._core = True, None
         return self.solve(strength, start, units)
 
     def _solve_priced(self, x: Array | None) -> Array | None:

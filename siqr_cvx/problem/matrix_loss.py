@@ -1,6 +1,7 @@
 """Check losses of any affine residuals, as rows of standardised matrices."""
 
 from collections.abc import Collection, Iterator, Sequence
+from operator import is_
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -21,6 +22,7 @@ from siqr_cvx.support.types import Array, Matrix
 MAX_OFFSET = 100.0  # of a column in standard deviations, as a multiple of the response's
 MIN_PRICED = 30
 MAX_DENSE_ENTRIES = 20_000_000
+MAX_DENSE_MAP = 200  # entries of z; sparse matrices this small only cost time
 CANCELLED = 1e-13  # of the terms of a sum: less is rounding
 
 
@@ -54,8 +56,12 @@ class Column(NamedTuple):
         rows = [np.zeros(count), n_ones + self.columns, np.zeros(len(self.columns))]
         places = [self.level_places, self.places, self.places]
         values = [self.level_factors, *(self.factors * v[self.columns] for v in (scales, means))]
-        entries = np.concatenate(values), (np.concatenate(rows), np.concatenate(places))
-        return sparse.csr_array(entries, (n_ones + len(scales), size))
+        where = np.concatenate(rows).astype(int), np.concatenate(places)
+        if size > MAX_DENSE_MAP or not n_ones + len(scales):
+            return sparse.csr_array((np.concatenate(values), where), (n_ones + len(scales), size))
+        matrix = np.zeros((n_ones + len(scales), size))
+        np.add.at(matrix, where, np.concatenate(values))
+        return matrix
 
 
 class MatrixLoss:
@@ -81,6 +87,7 @@ class MatrixLoss:
         self.layout = Layout([*intercepts, *(v for v in variables.values() if v.id in others)])
         self.n_intercepts = sum(variable.size for variable in intercepts)
         self._designs: dict[tuple[Any, ...], Design] = {}
+        self._forms: list[Form] = []
         self._signature: Any = None
         self._scaled: Any = None
         self._located: tuple[Any, tuple[float, float]] | None = None
@@ -102,8 +109,8 @@ class MatrixLoss:
 
     # Reading the parameters.
 
-    def read(self) -> None:
-        """Take up the present values of the parameters."""
+    def read(self) -> bool:
+        """Take up the present values of the parameters; return whether the residuals changed."""
         forms, self.taus, self.weights = list[Form](), list[Any](), list[Array]()
         for loss, item in zip(self.losses, self._residuals, strict=True):
             forms += self.reader.columns(item)
@@ -113,7 +120,9 @@ class MatrixLoss:
         for item in self._inequalities:
             forms += (columns := self.reader.columns(item))
             self.lengths += [item.shape[0]] * len(columns)
-        self.offsets = [form.offset for form in forms]
+        if len(forms) == len(self._forms) and all(map(is_, forms, self._forms)):
+            return False
+        self._forms, self.offsets = forms, [form.offset for form in forms]
         signature = [
             [(id(p.matrix), p.variable.id, p.positions.tobytes(), p.factor) for p in form.parts]
             for form in forms
@@ -122,13 +131,16 @@ class MatrixLoss:
             self._signature, known, self._designs = signature, self._designs, {}
             self.columns = [self._column(form, k, known) for k, form in enumerate(forms)]
             self._spreads, self._scaled = self._measure(), None
+        return True
 
     def _read_levels(self, loss: Term, shape: tuple[int, ...]) -> None:
         atom = loss.expression
         tau, weights = (self.reader.value(each) for each in atom.args[1:])
         if not all(isinstance(each, Input) for each in atom.args[1:]):
             check_values(np.asarray(tau), np.asarray(weights))
-        weights = atom.normalized(weights)
+        weights = (
+            weights / weights.sum() if np.shape(weights) == shape else atom.normalized(weights)
+        )
         weights = loss.factor() * weights if loss.factors else weights
         if len(shape) == 1:
             self.taus.append(tau if np.size(tau) > 1 else float(np.ravel(tau)[0]))
@@ -219,7 +231,7 @@ class MatrixLoss:
         """Return the rows, whose weights sum to one. `prices` charge for violated inequalities."""
         design, levels, sizes = self._scaled_design(scaling)
         targets = [
-            np.broadcast_to((offset - level(scaling.shift)) / size, length)
+            np.full(length, (offset - level(scaling.shift)) / size)
             for offset, level, size, length in zip(
                 self.offsets, levels, scaling.scale * sizes, self.lengths, strict=True
             )
@@ -229,7 +241,7 @@ class MatrixLoss:
         )
         if len(targets) == 1:
             weights = self.weights[0] if self.total == 1 else self.weights[0] / self.total
-            return MatrixRows(design, np.ascontiguousarray(targets[0]), weights, self.taus[0])
+            return MatrixRows(design, targets[0], weights, self.taus[0])
         prices = np.zeros(self.n_priced) if prices is None else prices
         taus = [np.broadcast_to(t, len(w)) for t, w in zip(self.taus, self.weights, strict=True)]
         weights = np.append(np.concatenate(self.weights) / self.total, prices)
@@ -279,13 +291,12 @@ class MatrixLoss:
 
     def _mapped(self, scaling: Scaling) -> tuple[Any, list[Any], Array]:
         derivative, maps, levels, sizes = scaling.matrix() / scaling.scale, [], [], []
+        derivative = dense(derivative) if self.layout.size <= MAX_DENSE_MAP else derivative
         for k, column in enumerate(self.columns):
             in_z = column.in_z(self.layout.size)
             in_x = in_z @ derivative
-            in_x = in_x.multiply(abs(in_x) > CANCELLED * (abs(in_z) @ abs(derivative))).tocsr()
-            sizes.append(
-                1.0 if k < len(self.weights) else np.abs(in_x.data).max(initial=0.0) or 1.0
-            )
+            in_x = in_x * (abs(in_x) > CANCELLED * (abs(in_z) @ abs(derivative)))
+            sizes.append(1.0 if k < len(self.weights) or not in_x.size else abs(in_x).max() or 1.0)
             maps.append(in_x / sizes[-1])
             levels.append(lambda z, A=in_z, D=column.design: _product(D, A @ z))
         matrices = [column.design.matrix for column in self.columns]
@@ -296,7 +307,10 @@ class MatrixLoss:
         if n_entries <= MAX_DENSE_ENTRIES + n_given and n_entries <= 10 * n_given + 100_000:
             blocks = [dense(each @ M) for each, M in zip(matrices, maps, strict=True)]
             return np.asfortranarray(np.vstack(blocks)), levels, np.array(sizes)
-        blocks = [sparse.csr_array(each) @ M for each, M in zip(matrices, maps, strict=True)]
+        blocks = [
+            sparse.csr_array(each) @ sparse.csr_array(M)
+            for each, M in zip(matrices, maps, strict=True)
+        ]
         return sparse.vstack(blocks, format="csr"), levels, np.array(sizes)
 
     def whole(self, scaling: Scaling) -> tuple[Matrix, Array, Any, Array]:

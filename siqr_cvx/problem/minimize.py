@@ -70,7 +70,7 @@ class CheckLossStep:
     ) -> None:
         self.regularizer, self.presolve, self.name = regularizer, presolve, name
         self.solver = check_solver(solver)
-        self._reduced = ReducedProblem(regularizer, solver, name)
+        self.reduced = ReducedProblem(regularizer, solver, name)
         self._columns = ColumnSet(regularizer, solver, name)
         self.screens_columns = True  # dual values need a solve on all columns
         self._compiled: dict[int, tuple[cp.Problem, list[cp.Parameter]]] = {}
@@ -78,7 +78,7 @@ class CheckLossStep:
     @property
     def engine(self) -> str:
         """What gave the last answer on all columns: a cvxpy solver's name, or "compiled"."""
-        return self._reduced.engine
+        return self.reduced.engine
 
     def problem(
         self,
@@ -153,13 +153,13 @@ class CheckLossStep:
     def _minimize(self, rows: Rows, start: Array, linear: Array) -> Array:
         found = self._columns.minimize(rows, start, linear) if self.screens_columns else start
         if not isinstance(found, active_set.Minimum):
-            found = self._reduced.minimize(rows, found, linear)
+            found = self.reduced.minimize(rows, found, linear)
         self.minimum = found
         return found.x
 
     def restore_last_solve(self) -> float:
         """Leave cvxpy's last values and duals in the terms, and return its objective's factor."""
-        return self._reduced.restore()
+        return self.reduced.restore()
 
     def _minimize_integer(self, rows: Rows, start: Array, linear: Array) -> Array:
         regularizer, x = self.regularizer, self.regularizer.variable
@@ -194,10 +194,10 @@ class CheckLossStep:
         """Return a point near the minimiser, without a certificate, for use as a start."""
         rows = MatrixRows(design, target, _normalized(weights, len(target)), tau)
         if not (self.regularizer.has_integers or self._columns.is_wide):
-            self._reduced.reset()
-            if self._reduced.has_arrays:
-                size = self._reduced.sample_size(rows)
-                return active_set.approach(rows, self._reduced, start, 0 * start, size)[1]
+            self.reduced.reset()
+            if self.reduced.has_arrays:
+                size = self.reduced.sample_size(rows)
+                return active_set.approach(rows, self.reduced, start, 0 * start, size)[1]
         return self.solve_rows(rows, start)
 
     def solve_whole(
@@ -236,9 +236,9 @@ class CheckLossStep:
                 raise regularizer.infeasible() from None
             x = np.array(regularizer.variable.value)
             regularizer.pin_integers()
-            self._reduced.reset()
+            self.reduced.reset()
             regularizer.load()
-            x = polish(x, design, target, loss, 1e-10, regularizer, self._reduced.inequalities)
+            x = polish(x, design, target, loss, 1e-10, regularizer, self.reduced.inequalities)
             if not regularizer.raise_cap(x):
                 return x
 

@@ -98,8 +98,8 @@ class _OverPairs(ABC):
         """Return False: no constraint becomes rows."""
         return False
 
-    def read(self) -> None:
-        """Take up the present values of the parameters."""
+    def read(self) -> bool:
+        """Take up the present values of the parameters. The residuals may have changed."""
         _, tau, weights = self.loss.expression.args
         self.data = [self.reader.value(each) for each in self.arguments if each.is_constant()]
         self.weights: KernelWeights = weights.held
@@ -107,6 +107,7 @@ class _OverPairs(ABC):
         self.total = self.loss.factor()
         self.y = self.data[0] if self.weights.order is None else self.data[0][self.weights.order]
         self.location, self.scale = location_scale(self.y)
+        return True
 
     @abstractmethod
     def rows(self, scaling: Scaling, prices: Array | None = None) -> Any:

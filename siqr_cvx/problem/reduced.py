@@ -83,6 +83,10 @@ class ReducedProblem:
         self.regularizer, self.solver, self.name, self.columns = regularizer, solver, name, columns
         self._size = int(regularizer.variable.size) if columns is None else len(columns)
         self._compiled: dict[int, _Hinges] = {}
+        self._sizes: set[int] = set()
+        self.is_solved_often = (
+            True  # if not, a size's first solve has constants, which compile faster
+        )
         self._slope: Array | None = None  # of the terms, at the last solution
         self._cost_of_slope = 0.0  # it is kept until the penalty's strength changes
         self.engine = COMPILED  # what gave the last answer
@@ -242,7 +246,10 @@ class ReducedProblem:
     def _hinges(self, design: Matrix, target: Array) -> _Hinges:
         size = max(MIN_ROWS, 1 << (len(target) - 1).bit_length())
         # A parameter would make it dense. And beside cones, a large one takes gigabytes to compile.
-        if sparse.issparse(design) or size * self._size > MAX_SHARED_ENTRIES:
+        is_constant = sparse.issparse(design) or size * self._size > MAX_SHARED_ENTRIES
+        is_once = not (self.is_solved_often or size in self._sizes or self.regularizer.is_plain)
+        self._sizes.add(size)
+        if is_constant or is_once:
             x, cost, constraints = self._terms()
             return _Hinges(x, (design, target), cost, constraints)
         if self.regularizer.is_plain:

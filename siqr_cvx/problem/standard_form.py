@@ -18,7 +18,8 @@ class StandardForm:
     ) -> None:
         objective = cp.Minimize(cost + np.zeros(variable.size) @ variable)
         self._variable, self._problem = variable, cp.Problem(objective, constraints)
-        self._is_usable = self._problem.is_dpp() and not self._problem.is_mixed_integer()
+        problem = self._problem
+        self._is_usable = problem.is_dpp() and not problem.is_mixed_integer() and problem.is_qp()
         self._values: list[bytes] | None = None
         self._conic: Conic | None = None
 

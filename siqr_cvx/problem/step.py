@@ -1,6 +1,8 @@
 """A statement that is built once with parameters, and re-solved for other data."""
 
 from collections.abc import Callable, Mapping
+from inspect import isfunction
+from math import prod
 from typing import Any, TypeAlias
 
 import cvxpy as cp
@@ -8,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from siqr_cvx.problem.cvxpy_api import Input
-from siqr_cvx.problem.lowering import Lowered, Terms
+from siqr_cvx.problem.lowering import READING, Lowered, Terms, load
 from siqr_cvx.problem.pair_loss import KernelWeights
 from siqr_cvx.problem.readable import ReadableProblem, named, with_terms_of
 from siqr_cvx.problem.strength import Strength
@@ -17,7 +19,11 @@ from siqr_cvx.support.types import Array
 Given: TypeAlias = Any  # data in a statement: a cvxpy parameter, a constant or an array
 
 MAX_SHAPES = 8  # so many statements are kept, for data whose shape changes between solves
+MAX_SHARED_ENTRIES = 50_000  # a shared statement keeps its last data
+SIMPLE = bool | int | str | None
 MAX_LEVELS = 200  # more values of tau than this, one per row, are slow to compile as a parameter
+
+_shared: dict[Any, tuple[cp.Problem, dict[str, Input]]] = {}
 
 
 class Step:
@@ -30,20 +36,37 @@ class Step:
     def __init__(self, state: Callable[..., cp.Problem], terms: Terms) -> None:
         self.state, self.terms = state, terms
         self.last: Any = None  # the `Lowered` that was last given data
-        self._built: dict[Any, tuple[Lowered, dict[str, Any]]] = {}
+        self._built: dict[Any, Lowered] = {}
 
     def lowered(self, **data: Any) -> Lowered:
         """Return the lowered statement, with these data as the values of its parameters."""
         key = tuple((name, _kind(value)) for name, value in data.items())
         if key not in self._built:
-            inputs = {k: Input(np.shape(v), k) if _is_input(v) else v for k, v in data.items()}
-            _load(inputs, data)
             if len(self._built) == MAX_SHAPES:
                 del self._built[next(iter(self._built))]
-            self._built[key] = Lowered(self.state(**inputs), self.terms), inputs
-        self.last, inputs = self._built[key]
-        _load(inputs, data)
+            self._built[key] = self._lower(key, data)
+        self.last = self._built[key]
+        self.last.give(data)
         return self.last
+
+    def _lower(self, key: Any, data: dict[str, Any]) -> Lowered:
+        """State the problem. That takes as long as a small fit, so small ones are shared."""
+        inputs = {k: v for k, v in data.items() if _is_input(v)}
+        is_simple = all(isinstance(v, SIMPLE) for k, v in data.items() if k not in inputs)
+        is_small = sum(prod(getattr(v, "shape", ())) for v in inputs.values()) <= MAX_SHARED_ENTRIES
+        with READING:
+            problem, parameters = _shared.get((self.state, key), (None, {}))
+            if problem is None:
+                parameters = {k: Input(np.shape(v), k) for k, v in inputs.items()}
+                load(parameters, data)
+                problem = self.state(**(data | parameters))
+            load(parameters, data)
+            lowered = Lowered(problem, self.terms, inputs=parameters)
+            if is_simple and is_small and lowered.is_read_at_once and isfunction(self.state):
+                if len(_shared) > MAX_SHAPES:
+                    _shared.clear()
+                _shared[self.state, key] = problem, parameters
+        return lowered
 
     def solve(
         self,
@@ -88,7 +111,7 @@ def readable(
 def as_named(name: str, value: Any) -> Any:
     """Return data that print by their name. A few levels of tau become a parameter."""
     if isinstance(value, KernelWeights):
-        _load({name: (weights := Input(value.shape, name))}, {name: value})
+        load({name: (weights := Input(value.shape, name))}, {name: value})
         return weights
     if name == "tau" and np.size(value) <= MAX_LEVELS:
         return cp.Parameter(np.shape(value), name, value=value)
@@ -106,10 +129,4 @@ def _kind(value: Any) -> Any:
         return value.shape
     if isinstance(value, float):
         return ()
-    return value if isinstance(value, bool | int | str | None) else id(value)
-
-
-def _load(inputs: Mapping[str, Any], data: Mapping[str, Any]) -> None:
-    for name, each in inputs.items():
-        if isinstance(each, Input):
-            each.held = data[name]
+    return value if isinstance(value, SIMPLE) else id(value)

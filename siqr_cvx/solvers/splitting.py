@@ -24,7 +24,7 @@ MAX_STEPS = 25
 COARSE, FINE = 8, 2  # rows per coefficient: those nearest to zero, which the loss is smoothed over
 TRUSTED = 0.7  # of the smoothing's width: the model holds for a step this long
 TIED = 1e-7  # a distance from zero below this says nothing about the density of the residuals
-CAUTION = 0.02  # the share of a curvature that never overshoots, for where no row is near zero
+DAMPING = 0.02  # the share of a curvature that never overshoots, for where no row is near zero
 FAR = 1e4  # times the start's size: only a sample without a minimum leads so far
 
 Model = Callable[[Array, Array, Array], Array | None]
@@ -100,7 +100,7 @@ class _Search:
             return None
         if np.count_nonzero(row_gaps(self._distances(moved), multipliers) > TIED) <= len(x):
             return Estimate(x, multipliers, -gradient - curvature @ (moved - x))
-        return self.newton(moved, FINE)
+        return self.newton(moved, FINE) or self.newton(moved, COARSE)
 
     def newton(self, start: Array, rows_per_coef: int) -> Estimate | None:
         """Take Newton steps until one stays within the width that its model was made for."""
@@ -137,9 +137,9 @@ class _Search:
         return (self.target - self.design @ x) / self._norms
 
     def _curvature(self, distances: Array, width: float) -> Array:
-        """Return the Hessian of the smoothed loss, made a little more cautious."""
+        """Return the Hessian of the smoothed loss, with a little damping."""
         roots = np.sqrt(distances**2 + width**2)
-        factors = ((width / roots) ** 2 + CAUTION) / (2 * roots) / self._norms
+        factors = ((width / roots) ** 2 + DAMPING) / (2 * roots) / self._norms
         matrix = (self.design.T * factors) @ self.design
         return matrix + 1e-5 * np.trace(matrix) / len(matrix) * np.eye(len(matrix))
 

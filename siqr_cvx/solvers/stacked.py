@@ -17,7 +17,8 @@ class StackedDesign(LinearOperator):
     """The matrix ``vstack([design @ m for m in maps])``. Each map takes x to one line."""
 
     def __init__(self, design: Matrix, maps: list[Matrix]) -> None:
-        self.design, self.count, self.maps = design, len(maps), sparse.vstack(maps, format="csr")
+        self.design, self.count = design, len(maps)
+        self.maps = sparse.csr_array((sparse if sparse.issparse(maps[0]) else np).vstack(maps))
         super().__init__(float, (len(maps) * design.shape[0], self.maps.shape[1]))
 
     def _matvec(self, x: Array) -> Array:

@@ -3,14 +3,11 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import lru_cache
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 COMPILED = "compiled"
-COLUMNS = pd.Index(["engine", "solves", "gap"])
 
 
 class Ledger:
@@ -24,25 +21,15 @@ class Ledger:
         solves, largest = self._rows.get((step, engine), (0, np.nan))
         self._rows[step, engine] = solves + count, float(np.fmax(largest, gap))
 
-    def table(self) -> pd.DataFrame:
-        """Return `engine`, `solves` and `gap` by step, in the order of their first solves."""
-        steps, engines = _labels(tuple(self._rows))
-        solves, gaps = np.reshape(list(self._rows.values()), (-1, 2)).T
-        columns = {0: engines.copy(), 1: solves.astype(int), 2: gaps}
-        table = pd.DataFrame(columns, steps.copy(), copy=False)
-        table.columns = COLUMNS.copy()
-        return table
-
     def entries(self) -> list[tuple[str, str, float, int]]:
         """Return the arguments with which `record` would make this ledger again."""
         return [(*key, gap, solves) for key, (solves, gap) in self._rows.items()]
 
 
-@lru_cache(maxsize=64)
-def _labels(keys: tuple[tuple[str, str], ...]) -> tuple[pd.Index, Any]:
-    """Return the steps and the engines; pandas takes as long over texts as a small fit takes."""
-    steps = pd.Index([step for step, _ in keys], name="step")
-    return steps, pd.Index([engine for _, engine in keys]).array
+def as_table(entries: list[tuple[str, str, float, int]]) -> pd.DataFrame:
+    """Return `engine`, `solves` and `gap` by step, in the order of their first solves."""
+    table = pd.DataFrame(entries, columns=["step", "engine", "gap", "solves"]).set_index("step")
+    return table[["engine", "solves", "gap"]].astype({"solves": int, "gap": float})
 
 
 _open: ContextVar[tuple[Ledger, ...]] = ContextVar("open ledgers", default=())

@@ -51,8 +51,17 @@ def judge_by_problem(fitted: Any, answer: Answer) -> Verdict:
 
     # An index has no scale of its own, so any multiple of it is the same answer.
     held = (cp.Variable(nonneg=True) if is_index else 1.0) * fit.coef
-    size = np.linalg.norm(fit.coef * model.scales) if is_index else scale
-    moves = [cp.multiply(np.broadcast_to(model.scales / size, coef.shape), coef - held)]
+    sizes = (
+        1 / model.scales * np.linalg.norm(fit.coef * model.scales)
+        if is_index
+        else model.typical_coef
+    )
+    if np.shape(sizes)[-1:] != coef.shape[-1:]:
+        raise ValueError(
+            f"'coef' is not one slope for each column, so {type(model).__name__} must override "
+            "typical_coef, with a plausible size for each of its entries."
+        )
+    moves = [cp.multiply(np.broadcast_to(1 / sizes, coef.shape), coef - held)]
     if level is not None and fit.intercept is not None:
         moves.append((level - fit.intercept) / scale)
     reach = cp.Variable()

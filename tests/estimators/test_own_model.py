@@ -137,7 +137,7 @@ def test_a_named_solver_reaches_the_model_or_is_warned_of():
     class Deaf(Composite):
         def bind(self, data):
             model = super().bind(data)
-            return type("Model", (type(model),), {"pooled": siqr.steps.PooledStep(data.X)})(
+            return type("Model", (type(model),), {"pooled_step": siqr.steps.PooledStep(data.X)})(
                 data, start=model.start, smoothing=model.smoothing
             )
 

@@ -11,7 +11,7 @@ from siqr_cvx.penalties import ElasticNet, GroupLasso, Lasso, Reweighted
 from siqr_cvx.problem.columns import ColumnSet
 from siqr_cvx.problem.reduced import ReducedProblem
 from siqr_cvx.solvers import guide, splitting
-from siqr_cvx.support.ledger import COMPILED, recording
+from siqr_cvx.support.ledger import COMPILED, as_table, recording
 
 WIDE = 160
 
@@ -28,7 +28,7 @@ def solved(X, y, weights, alpha, tau=0.3, **options):
     with recording() as ledger:
         line = step.solve(alpha=alpha)
     cost = step.regularizer.penalty_value(line.coef, steps.Strength(alpha))
-    engines = set(ledger.table().query("solves > 0").engine)
+    engines = set(as_table(ledger.entries()).query("solves > 0").engine)
     return pinball(y - X @ line.coef - line.intercept, tau, weights) + cost, line.coef, engines
 
 
@@ -72,7 +72,7 @@ def test_a_users_subclass_of_a_built_in_is_solved_by_cvxpy():
     X, y, _ = draw(90, 6)
     with recording() as ledger:
         steps.RegressionStep(X, y, penalty=Halved()).solve(alpha=steps.Strength(0.03, np.ones(6)))
-    assert set(ledger.table().engine) == {"CLARABEL"}
+    assert set(as_table(ledger.entries()).engine) == {"CLARABEL"}
 
 
 def test_a_minimum_that_is_not_unique_does_not_depend_on_the_start():

@@ -117,12 +117,12 @@ def test_additive():
 
 
 def test_nonlinear():
-    def growth(x, level, rate):
-        return level * np.exp(rate * np.ravel(x))
+    def growth(X, params):
+        return params[0] * np.exp(params[1] * X[:, 0])
 
     model = siqr.NonlinearQuantileRegressor(TAU, function=growth, init=[10.0, 0.1]).fit(A[:, :1], y)
-    (v, value), (level, rate) = at_random(model.problem()), model.coef_
-    fitted = growth(X.a, level, rate)
+    (v, value), level = at_random(model.problem()), model.coef_[0]
+    fitted = growth(A, model.coef_)
     jacobian = np.c_[fitted / level, fitted * X.a]
     assert pinball(y - fitted - jacobian @ (v["coef"] - model.coef_), TAU) == value
 

@@ -15,7 +15,7 @@ from siqr_cvx.data.dataset import Data, evenly_spaced
 from siqr_cvx.inference.binding import NoBandsError
 from siqr_cvx.inference.dependence import DEPENDENT, as_bootstrap, count_clusters, serial_span
 from siqr_cvx.inference.options import BootstrapOptions, check_names, refuse_unused
-from siqr_cvx.inference.refits import CurveOfFit
+from siqr_cvx.inference.recorder import CurveOfFit
 from siqr_cvx.inference.resampler import Resampler
 from siqr_cvx.inference.spelling import read_se
 from siqr_cvx.inference.split import Refit

@@ -14,7 +14,7 @@ from siqr_cvx.data.dataset import Data
 from siqr_cvx.inference.binding import NoBandsError, NoSandwichError
 from siqr_cvx.inference.dependence import DEPENDENT, allow_for
 from siqr_cvx.inference.options import SummaryOptions, check_names, refuse_unused
-from siqr_cvx.inference.refits import CurveOfFit
+from siqr_cvx.inference.recorder import CurveOfFit
 from siqr_cvx.inference.resampler import Resampler
 from siqr_cvx.inference.split import Refit
 from siqr_cvx.inference.summarizer import METHODS, Errors, Method, Summarizer, iteration_facts

@@ -11,7 +11,7 @@ import numpy as np
 from siqr_cvx.base.contract import Fit
 from siqr_cvx.data.dataset import Data
 from siqr_cvx.inference.draws import Replicates, draw_pairs, replicate
-from siqr_cvx.inference.refits import Recorder
+from siqr_cvx.inference.recorder import Recorder
 from siqr_cvx.inference.resampler import Resampler
 from siqr_cvx.inference.schemes import SCHEMES, Scheme
 from siqr_cvx.inference.subsampling import SUBSAMPLES
