@@ -11,14 +11,15 @@ from siqr_cvx.base.contract import Fit, Model
 from siqr_cvx.base.fitted import OneModel, SeveralFits
 from siqr_cvx.data.variables import Variables
 from siqr_cvx.inference.covariance import combined, combined_cov
-from siqr_cvx.inference.dependence import DEPENDENT, as_bootstrap, count_clusters, serial_span
-from siqr_cvx.inference.effects import Effects, is_linear
+from siqr_cvx.inference.dependence import DEPENDENT, are_dependent, as_bootstrap, dependent_df
+from siqr_cvx.inference.effects import Effects, is_linear, is_planes
 from siqr_cvx.inference.multi import at_each_tau
 from siqr_cvx.inference.options import BootstrapOptions, SummaryOptions, check_names, refuse_unused
 from siqr_cvx.inference.spelling import read_se
 from siqr_cvx.inference.summarizer import METHODS
 from siqr_cvx.inference.summary import Summary, coefficient_table, common_facts
 from siqr_cvx.support.checks import check_choice, check_level
+from siqr_cvx.support.matrices import dense
 from siqr_cvx.support.parallel import single_blas_thread
 from siqr_cvx.support.sealing import as_fitted
 from siqr_cvx.support.types import Array, Estimator, Table
@@ -124,26 +125,56 @@ def derived(
     if se is None:
         table = coefficient_table(list(estimates.index), estimates.to_numpy())[0]
         return Summary(TITLE, table.set_axis(estimates.index), common_facts(model))
-    in_table = set(model.data_.names) <= set(model.model_.parameters(model.solution_).index)
-    if not (in_table and is_linear(model.predict_design, model.solution_, model.data_.X)):
+    if (matrix := _combinations(model, of_slopes, of_intercept)) is None:
         return _by_bootstrap(model, estimates, statistic, read_se(se), level, options)
     if se in ("rank", "split", "extreme"):
         raise ValueError(f"se={se!r} gives no covariance, which effects need. Use se='bootstrap'.")
     own = model.summary(se, level, **options)
-    matrix = pd.DataFrame(of_slopes, columns=model.data_.names).assign(Intercept=of_intercept)
-    matrix = matrix.reindex(columns=own.table.index, fill_value=0.0).to_numpy()
     cov = None if own.cov is None else combined_cov(own.cov.to_numpy(), matrix)
-    table, frame = coefficient_table(
-        list(estimates.index), estimates.to_numpy(), cov, level, own.df
+    labels = estimates.index
+    table = coefficient_table(list(labels), estimates.to_numpy(), cov, level, own.df)[0]
+    table, frame = (
+        table.set_axis(labels),
+        None if cov is None else pd.DataFrame(cov, labels, labels),
     )
     facts = common_facts(model) | {k: v for k, v in own.facts.items() if k == "intervals"}
     summary = Summary(TITLE, table, facts, frame, own.notes, df=own.df, level=level)
+    summary.is_dependent = own.is_dependent
     if own.replicates is not None:
         values = combined(own.replicates.to_numpy(), matrix)
         summary.replicates = pd.DataFrame(values, own.replicates.index, estimates.index)
         summary.facts["intervals"] = summary.facts["intervals"].replace("percentile", "normal")
     summary.sandwich = own.sandwich and own.sandwich.of(matrix)
     return summary
+
+
+def _combinations(model: Any, of_slopes: Array, of_intercept: float) -> Array | None:
+    """Return the matrix that takes the rows of a linear fit's summary to the estimates, tau by tau.
+
+    Return None for any other fit.
+    """
+    data, fit = model.data_, model.solution_
+    labels = model.model_.parameters(fit).index
+    if not set(data.names) <= set(labels.get_level_values(-1)):
+        return None
+    if is_linear(model.predict_design, fit, data.X):
+        if data.has_intercept and "Intercept" not in labels:
+            # The level then has no error, so the errors are for the change from the mean row.
+            of_slopes = of_slopes - of_intercept * (data.X.T @ data.weights) / data.weights.sum()
+        rows = [["Intercept", *data.names]]
+    elif not is_planes(model.predict_design, fit, data.X):
+        return None
+    elif labels.nlevels == 2:
+        rows = [[(tau, name) for name in ("Intercept", *data.names)] for tau in model.taus_]
+    else:
+        rows = [[f"Intercept[{tau:g}]", *data.names] for tau in model.taus_]
+    block = np.insert(dense(of_slopes), 0, of_intercept, axis=1)
+    blocks = []
+    for own in rows:
+        places = labels.get_indexer(own)
+        blocks.append(np.zeros((len(block), len(labels))))
+        blocks[-1][:, places[places >= 0]] = block[:, places >= 0]
+    return np.vstack(blocks)
 
 
 def _by_bootstrap(
@@ -162,14 +193,12 @@ def _by_bootstrap(
         result, scheme = model.summarizer.resampler(model, options).run_for(statistic)
     replicates = pd.DataFrame(result.values, result.numbers, estimates.index)
     cov, df = replicates.cov(), len(replicates) - 1.0  # the t law allows for few replicates
-    if scheme == "block":
-        df = min(df, serial_span(model.data_, "block_length", options.get("block_length"), 1)[1])
-    elif scheme == "cluster":
-        df = min(df, count_clusters(options["clusters"], model.data_) - 1)
+    df = min(df, dependent_df(se, options, model.data_) or df)
     table = coefficient_table(list(cov), estimates.to_numpy(), cov.to_numpy(), level, df)[0]
     method = f"{100 * level:g}%, normal bootstrap ({scheme}, {result.describe()})"
     notes = [SHRUNKEN] if model.penalty is not None and np.any(model.alpha_ > 0) else []
     if model.fit_call_ is not None:
         notes.append(f"The replicates refit the model, but do not call {type(model).__name__}.fit.")
     facts, table = common_facts(model) | {"intervals": method}, table.set_axis(estimates.index)
-    return Summary(TITLE, table, facts, cov, notes, df, replicates, level)
+    is_dependent = are_dependent(se, options)
+    return Summary(TITLE, table, facts, cov, notes, df, replicates, level, None, is_dependent)

@@ -9,6 +9,8 @@ from siqr_cvx.inference.density import is_zero
 from siqr_cvx.support.matrices import dense, dummies, scale_rows
 from siqr_cvx.support.types import Array, Matrix
 
+ROUNDING = 1e-10  # of the largest sum of scores
+
 
 @dataclass(frozen=True)
 class Sandwich:
@@ -61,9 +63,29 @@ class Sandwich:
 
     def clustered(self, numbers: Array) -> Self:
         """Return that of G independent clusters (Parente and Santos Silva, 2016), times G / (G - 1)."""
+        return self._of_scores(self._cluster_sums(numbers))
+
+    def clustered_two_ways(self, first: Array, second: Array) -> Self:
+        """Return ``V1 + V2 - V12``, where V12 is clustered by both (Cameron, Gelbach and Miller, 2011).
+
+        That difference can be negative. So in each direction it is kept to at least the mean of V1
+        and V2, which is its value for independent rows.
+        """
+        cells = np.unique(first * (second.max() + 1) + second, return_inverse=True)[1]
+        scores = np.vstack([dense(self._cluster_sums(numbers)) for numbers in (first, second)])
+        lengths = np.linalg.norm(scores, axis=0)
+        lengths = np.where(lengths > ROUNDING * lengths.max(initial=0), lengths, np.inf)
+        left, sizes, right = np.linalg.svd(scores / lengths, full_matrices=False)
+        kept = sizes > ROUNDING * sizes.max(initial=0)
+        left, whitening = left[:, kept], (right[kept] / lengths).T / sizes[kept]
+        shared = self._cluster_sums(cells) @ whitening
+        overlaps, vectors = np.linalg.eigh(shared.T @ shared)  # V12, relative to V1 + V2
+        root = (vectors * np.sqrt(1 - overlaps.clip(max=0.5))) @ vectors.T
+        return self._of_scores(left @ root @ (left.T @ scores))
+
+    def _cluster_sums(self, numbers: Array) -> Matrix:
         count = numbers.max() + 1
-        sums = dummies(numbers, count, self.signs).T @ self.rows
-        return self._of_scores(sums * np.sqrt(count / (count - 1)))
+        return dummies(numbers, count, self.signs).T @ self.rows * np.sqrt(count / (count - 1))
 
     def serial(self, times: Array, span: int) -> Self:
         """Return that of Newey and West (1987), whose weights fall to zero at a lag of `span`.

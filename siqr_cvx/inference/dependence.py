@@ -8,7 +8,7 @@ import pandas as pd
 
 from siqr_cvx.data.clock import warn_of_row_labels
 from siqr_cvx.data.dataset import Data
-from siqr_cvx.data.frames import as_labels
+from siqr_cvx.data.frames import as_labels, as_pandas
 from siqr_cvx.data.labels import for_fitted_rows
 from siqr_cvx.data.panels import is_grouped, warn_of_hidden_times
 from siqr_cvx.data.times import Spacing, timeline_of
@@ -35,10 +35,13 @@ class Dependent(NamedTuple):
 def allow_for(se: str, sandwich: Sandwich, data: Data, options: Mapping[str, Any]) -> Dependent:
     """Return the "cluster" or the "hac" form of the sandwich of these rows."""
     if se == "cluster":
-        numbers = cluster_numbers(options.get("clusters"), data)
-        warn_of_few(telling := telling_clusters(numbers, data))
-        count = int(telling.max()) + 1
-        return Dependent(sandwich.clustered(numbers), count - 1, f"sandwich of {count:,} clusters")
+        ways = cluster_ways(options.get("clusters"), data)
+        for numbers in ways:
+            warn_of_few(telling_clusters(numbers, data))
+        counts = [int(telling_clusters(numbers, data).max()) + 1 for numbers in ways]
+        found = sandwich.clustered_two_ways(*ways) if ways[1:] else sandwich.clustered(ways[0])
+        method = f"sandwich of {' by '.join(f'{count:,}' for count in counts)} clusters"
+        return Dependent(found, min(counts) - 1, method)
     span, df = serial_span(data, "lags", options.get("lags"), 0)
     times = times_of(data)
     name = "Driscoll-Kraay" if np.bincount(times).max() > 1 else "Newey-West"
@@ -54,10 +57,50 @@ def as_bootstrap(se: str, options: Mapping[str, Any]) -> dict[str, Any]:
     return {**options, "scheme": "block", "block_length": length, "lags": None}
 
 
+def are_dependent(se: str | None, options: Mapping[str, Any]) -> bool:
+    """Return whether errors with these options rest on clusters or on runs of rows."""
+    is_clustered = options.get("clusters") is not None
+    return se in DEPENDENT or is_clustered or options.get("scheme") == "block"
+
+
+def dependent_df(se: str | None, options: Mapping[str, Any], data: Data) -> float | None:
+    """Return Student's degrees of freedom for errors with these options; None for independent rows."""
+    if se == "cluster" or options.get("clusters") is not None:
+        return count_clusters(options.get("clusters"), data) - 1
+    if se == "hac" and options.get("scheme") != "block":
+        return serial_span(data, "lags", options.get("lags"), 0)[1]
+    if options.get("scheme") == "block":
+        return serial_span(data, "block_length", options.get("block_length"), 1)[1]
+    return None
+
+
+def cluster_ways(clusters: Any, data: Data) -> list[Array]:
+    """Return `cluster_numbers` for each of one or two ways. Of nested ways, only the coarser counts."""
+    clusters = as_pandas(clusters)
+    if isinstance(clusters, pd.DataFrame):
+        given = [column for _, column in clusters.items()]
+    elif isinstance(clusters, np.ndarray) and clusters.ndim == 2:
+        given = list(clusters.T)
+    elif isinstance(clusters, list | tuple) and len(clusters) < min(len(data.y), 4):
+        given = list(clusters)
+    else:
+        given = [clusters]
+    if len(given) not in (1, 2):
+        raise ValueError(
+            f"clusters needs one label per row, or two for two-way clusters; got {len(given)} columns."
+        )
+    ways = sorted((cluster_numbers(each, data) for each in given), key=np.max)
+    if ways[1:] and len(np.unique(ways[1] * (ways[0].max() + 1) + ways[0])) == ways[1].max() + 1:
+        return ways[:1]
+    return ways
+
+
 def cluster_numbers(clusters: Any, data: Data) -> Array:
     """Return the number of each fitted row's cluster, from a column's name or a label per row."""
     if clusters is None:
         raise ValueError("Clustered errors need clusters=: a column's name, or one label per row.")
+    if isinstance(clusters, list | tuple) and len(clusters) == 2 < len(data.y):
+        raise ValueError("This method takes one way of clusters; got two. Pass one of them.")
     is_name = isinstance(clusters, str)
     labels = _column(clusters, data) if is_name else for_fitted_rows("clusters", clusters, data)
     if labels.shape[1:] not in ((), (1,)):
@@ -94,7 +137,7 @@ def telling_clusters(numbers: Array, data: Data) -> Array:
 
 def count_clusters(clusters: Any, data: Data) -> int:
     """Return the number of clusters on which an error rests; Student's t has one degree fewer."""
-    return int(telling_clusters(cluster_numbers(clusters, data), data).max()) + 1
+    return min(int(telling_clusters(way, data).max()) + 1 for way in cluster_ways(clusters, data))
 
 
 def _column(name: str, data: Data) -> Array:
@@ -137,13 +180,15 @@ def confined(data: Data, clusters: Any) -> tuple[list[str], list[str]]:
     """
     if clusters is None:
         return [], []
-    numbers = cluster_numbers(clusters, data)
-    counts = clusters_per_column(data, numbers)
-    names = [name for name, count in zip(data.names, counts, strict=True) if count == 1]
+    names: list[str] = []
+    for numbers in cluster_ways(clusters, data):
+        counts = clusters_per_column(data, numbers)
+        own = [name for name, count in zip(data.names, counts, strict=True) if count == 1]
+        if own and data.has_intercept and len(own) >= numbers.max():  # the last cluster's dummy
+            own = ["Intercept", *own]
+        names += [name for name in own if name not in names]
     if not names:
         return [], []
-    if data.has_intercept and len(names) >= numbers.max():  # it is the last cluster's dummy
-        names = ["Intercept", *names]
     note = f"These rest on one cluster each, and so have no clustered error: {listing(names, 4)}."
     return names, [note]
 
@@ -156,10 +201,11 @@ def times_of(data: Data) -> Array:
         used = [*(data.units.levels if data.units else ())]
         used += [] if data.variables is None else list(data.variables.columns)
         warn_of_hidden_times("Serial errors take", data.groupings or {}, used, may_reverse=True)
-    return _periods(data)
+    return periods_of(data)
 
 
-def _periods(data: Data) -> Array:
+def periods_of(data: Data) -> Array:
+    """Return `times_of`, without its warnings."""
     if (timeline := timeline_of(data.labels)) is None:
         return data.rows - data.rows.min()
     periods = Spacing.of(timeline.times).count(timeline.times)[data.rows]
@@ -181,7 +227,7 @@ def serial_span(data: Data, name: str, value: int | None, least: int) -> tuple[i
     trades the variance of the errors, for which the t law allows, against their bias, for
     which none does.
     """
-    count = int(_periods(data).max()) + 1
+    count = int(periods_of(data).max()) + 1
     longest = max(count // 2, 1)
     if value is None:
         span = min(round(1.3 * np.sqrt(count)), longest)

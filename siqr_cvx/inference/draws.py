@@ -109,6 +109,13 @@ def weigh_clusters(data: Data, numbers: Array, rng: np.random.Generator) -> tupl
     return data.y, data.weights * rng.exponential(size=numbers.max() + 1)[numbers]
 
 
+def draw_two_ways(
+    data: Data, first: Draw, second: Draw, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Return the response, and the weights after a draw of each way of clusters (Owen, 2007)."""
+    return data.y, first(rng)[1] * second(rng)[1] / data.weights
+
+
 def draw_blocks(
     data: Data, times: Array, length: int, rng: np.random.Generator
 ) -> tuple[Array, Array]:

@@ -126,6 +126,14 @@ def is_linear(predict: Predict, fit: Fit, X: Matrix) -> bool:
     return found.ndim == 1 and _agree(found, line + np.mean(found - line))
 
 
+def is_planes(predict: Predict, fit: Fit, X: Matrix) -> bool:
+    """Return whether the fit is a plane for each of several taus, at the fit's rows X."""
+    if fit.link is not None or np.ndim(fit.intercept) != 1:
+        return False
+    some, coef = _probes(X), np.atleast_2d(fit.coef)
+    return coef.shape[1] == X.shape[1] and _agree(predict(some), some @ coef.T + fit.intercept)
+
+
 def _probes(X: Matrix) -> Matrix:
     return X[evenly_spaced(X.shape[0], N_PROBED)]
 

@@ -15,9 +15,21 @@ from siqr_cvx.support.types import Array
 SINGULAR = 1e-12  # an eigenvalue of a correlation matrix that is rounding error
 
 
-def wald_test(title: str, values: Array, cov: Array, df: float | None) -> TestResult:
-    """Test that `values` are all zero, by F with `df` in the denominator, or by its limit for None."""
+def wald_test(
+    title: str, values: Array, cov: Array, df: float | None, is_dependent: bool = False
+) -> TestResult:
+    """Test that `values` are all zero, by F with `df` in the denominator, or by its limit for None.
+
+    For dependent rows, `cov` is the scatter of only `df` independent sums, and its inverse is too
+    large. As for Hotelling's T squared, q restrictions then scale the statistic by
+    ``(df - q + 1) / df``, and leave ``df - q + 1`` degrees of freedom.
+    """
     errors, count = np.sqrt(np.maximum(np.diag(cov), 0)), len(values)
+    if is_dependent and df is not None and count > df:
+        raise ValueError(
+            f"There are too few clusters or periods: they leave {df:.3g} degrees of freedom, for "
+            f"{count} restrictions. Test fewer terms, or use smaller clusters or fewer lags."
+        )
     if not errors.all() or np.linalg.eigvalsh(cov / np.outer(errors, errors))[0] <= SINGULAR:
         raise ValueError(
             "The covariance of the tested terms is singular: a constraint or an index's norm fixes "
@@ -29,6 +41,8 @@ def wald_test(title: str, values: Array, cov: Array, df: float | None) -> TestRe
     if df is None:
         p_value = float(stats.chi2.sf(statistic * count, count))
         return TestResult(title, statistic, p_value, {"df": count})
+    if is_dependent:
+        statistic, df = statistic * (df - count + 1) / df, df - count + 1
     p_value = float(stats.f.sf(statistic, count, df))
     return TestResult(title, statistic, p_value, {"df": count, "residual df": df})
 

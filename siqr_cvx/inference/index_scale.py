@@ -10,16 +10,16 @@ from siqr_cvx.support.types import Array
 
 LOOSE = 0.25  # a larger relative error of the index's size spoils the normal approximation
 NOTE = (
-    "The scale of the index rests on poorly known coefficients, most of all that of {}, so the "
-    "intervals and Wald tests are unreliable. The table's p-values are those of standardised "
-    "columns, and are not affected. Pass normalize='variance'."
+    "The scale of the index rests on poorly known coefficients, most of all that of {}. So the "
+    "errors, intervals and tests hold the norm of the standardised coefficients at its estimate: "
+    "they are unreliable for the scale that normalize= states. Pass normalize='variance'."
 )
 
 
 def without_scale(coef: Array, cov: Array, deviations: Array) -> tuple[Array, int] | None:
-    """Return the errors that `coef` has if the standardised coefficients keep their norm.
+    """Return the matrix that takes an error of `coef` to one that keeps the standardised norm.
 
-    With them comes the column that moves the scale most. Return None if the scale is known well.
+    With it comes the column that moves the scale most. Return None if the scale is known well.
     """
     size = np.linalg.norm(coef * deviations)
     if size == 0 or not np.isfinite(cov).all():
@@ -32,4 +32,5 @@ def without_scale(coef: Array, cov: Array, deviations: Array) -> tuple[Array, in
     # Of the standardised coefficients, find the one whose error goes most with that of the scale.
     along = np.abs(across @ cov @ gradient)
     correlations = np.divide(along, errors, out=np.zeros(len(coef)), where=errors > 0)
-    return errors, int(correlations.argmax())
+    across[np.diag(cov) <= 0] = 0.0  # a constraint fixes these
+    return across, int(correlations.argmax())

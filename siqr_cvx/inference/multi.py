@@ -55,7 +55,14 @@ def at_each_tau(
     notes = [where + note for note, where in remarks.items()]
     df = min((part.df for part in parts if part.df is not None), default=None)
     cov, replicates = _joint(parts, table, np.repeat(signs, [len(part.table) for part in parts]))
-    return Summary(parts[0].title, table, facts, cov, notes, df, replicates, parts[0].level)
+    summary = Summary(parts[0].title, table, facts, cov, notes, df, replicates, parts[0].level)
+    summary.is_dependent = parts[0].is_dependent
+    summary.caveats = {
+        (tau, name): note
+        for tau, part in zip(taus, parts, strict=True)
+        for name, note in (part.caveats or {}).items()
+    }
+    return summary
 
 
 def _joint(

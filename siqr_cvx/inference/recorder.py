@@ -43,13 +43,6 @@ class Recorder:
         return np.concatenate([[converged], parameters, self.directions(fit).ravel(), curve])
 
 
-def statistic_of_refit(
-    statistic: Callable[..., Array], problem: Model, data: Data, fit: Fit
-) -> Array:
-    """Keep a statistic of a refit, in place of what a `Recorder` would."""
-    return statistic(problem, fit)
-
-
 def refit_model(problem: Model, fit: Fit, factors: Any, record: Recorder) -> Callable[..., Array]:
     """Return the function that solves the model on one draw, and records it."""
     solve = problem.refitter(fit)

@@ -32,7 +32,6 @@ from siqr_cvx.inference.recorder import (
     Recorder,
     refit_estimator,
     refit_model,
-    statistic_of_refit,
 )
 from siqr_cvx.inference.replicates import Bootstrap
 from siqr_cvx.inference.schemes import SCHEMES, Scheme
@@ -145,9 +144,16 @@ class Resampler:
 
     def run_for(self, statistic: Callable[[Model, Fit], Array]) -> tuple[Replicates, str]:
         """Return a `statistic` of each refit of the model, and the name of the scheme."""
-        self.call, self.recorder = None, partial(statistic_of_refit, statistic)
+        self.call, self.recorder = None, partial(self.statistic_of_refit, statistic)
         scheme = self._scheme()
         return self.schemes[scheme].run(self), scheme
+
+    @staticmethod
+    def statistic_of_refit(
+        statistic: Callable[[Model, Fit], Array], problem: Any, data: Data, fit: Fit
+    ) -> Array:
+        """Return a statistic of a refit to `data`, in place of what a `Recorder` would keep."""
+        return statistic(problem, fit)
 
     def replicate(self, draw: Draw, redraws_y: bool = False) -> Replicates:
         """Refit on each (y, weights) that `draw` gives for the rows of `source`."""

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from siqr_cvx.inference.dependence import (
-    cluster_numbers,
+    cluster_ways,
     clusters_per_column,
     serial_span,
     telling_clusters,
@@ -25,6 +25,7 @@ from siqr_cvx.inference.draws import (
     draw_clusters,
     draw_exponential,
     draw_pairs,
+    draw_two_ways,
     draw_wild,
     weigh_clusters,
 )
@@ -54,13 +55,13 @@ def _exponential(resampler: Any) -> Replicates:
 def _clusters(resampler: Any) -> Replicates:
     """Draw whole clusters; or weigh them, if most draws would lose a column, as a unit's dummy."""
     source, data = resampler.source, resampler.data
-    numbers = cluster_numbers(resampler.options.get("clusters"), source)
-    warn_of_few(telling_clusters(numbers, source))
-    counts = clusters_per_column(data, numbers) if len(data.y) == len(numbers) else np.empty(0)
-    keeps_all = np.prod(1 - np.exp(-counts[counts > 0])) > 0.5  # a cluster is left out 1 time in e
-    return resampler.replicate(
-        partial(draw_clusters if keeps_all else weigh_clusters, source, numbers)
-    )
+    draws = []
+    for numbers in cluster_ways(resampler.options.get("clusters"), source):
+        warn_of_few(telling_clusters(numbers, source))
+        counts = clusters_per_column(data, numbers) if len(data.y) == len(numbers) else np.empty(0)
+        keeps_all = np.prod(1 - np.exp(-counts[counts > 0])) > 0.5  # one is left out 1 time in e
+        draws.append(partial(draw_clusters if keeps_all else weigh_clusters, source, numbers))
+    return resampler.replicate(partial(draw_two_ways, source, *draws) if draws[1:] else draws[0])
 
 
 def _blocks(resampler: Any) -> Replicates:

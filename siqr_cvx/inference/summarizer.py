@@ -15,14 +15,14 @@ import pandas as pd
 from siqr_cvx.base.folds import N_FOLDS
 from siqr_cvx.data.scaling import deviations
 from siqr_cvx.data.weights import weight_notes
-from siqr_cvx.inference.covariance import Sandwich
+from siqr_cvx.inference.covariance import Sandwich, combined_cov
 from siqr_cvx.inference.curve import has_free_link
 from siqr_cvx.inference.dependence import (
     allow_for,
+    are_dependent,
     as_bootstrap,
     confined,
-    count_clusters,
-    serial_span,
+    dependent_df,
 )
 from siqr_cvx.inference.index_scale import NOTE, without_scale
 from siqr_cvx.inference.options import (
@@ -96,13 +96,13 @@ class Method:
 def by_bootstrap(summarizer: "Summarizer") -> Errors:
     """Return the errors from the estimator's bootstrap, with the kind of interval asked for."""
     model, options = summarizer.model, summarizer.options
-    interval = check_choice("interval", options.get("interval") or summarizer.interval, INTERVALS)
+    # Percentiles make no allowance for few clusters or blocks, as Student's t does.
+    default = "normal" if are_dependent(None, options) else summarizer.interval
+    interval = check_choice("interval", options.get("interval") or default, INTERVALS)
     resampler = summarizer.resampler(model, options)
     result = resampler.run()
     errors = _without_confined(summarizer, summarizer.bootstrap_errors(result), resampler)
-    if result.scheme == "block":
-        df = serial_span(resampler.source, "block_length", options.get("block_length"), 1)[1]
-        errors = replace(errors, df=df)
+    errors = replace(errors, df=dependent_df(None, options, resampler.source) or errors.df)
     notes, columns = list(errors.notes), errors.columns
     if resampler.call is not None:
         notes.append(f"Each replicate calls {type(model).__name__}.fit, and repeats its choices.")
@@ -127,11 +127,7 @@ def for_dependent_rows(se: str, summarizer: "Summarizer") -> Errors:
         summarizer.options = {"lags": None, **summarizer.options}
     if plain.sandwich is None:
         summarizer.options = as_bootstrap(se, summarizer.options)
-        errors = summarizer.errors("bootstrap")
-        if se == "cluster" and errors.df is None and summarizer.model.fit_call_ is None:
-            count = count_clusters(summarizer.options["clusters"], summarizer.model.data_)
-            return replace(errors, df=count - 1)
-        return errors
+        return summarizer.errors("bootstrap")
     sandwich, df, method = allow_for(se, plain.sandwich, summarizer.model.data_, summarizer.options)
     errors = Errors(method, sandwich.cov, plain.notes, df, sandwich=sandwich)
     return _without_confined(summarizer, errors)
@@ -166,24 +162,23 @@ def _without_confined(
 
 
 def _with_loose_scales(summarizer: "Summarizer", errors: Errors) -> Errors:
-    """Return a formula's errors with p-values that do not depend on the columns' units, if need be."""
+    """Return a formula's errors on a scale that does not depend on the columns' units, if need be."""
     if errors.cov is None or errors.replicates is not None:
         return errors
     if summarizer.model.get_params(deep=False).get("normalize") == "variance":
         return errors
     coef, data = summarizer.estimates.to_numpy(), summarizer.model.data_
-    std_err, notes = np.sqrt(np.diag(errors.cov).clip(0)), []
+    change, notes = np.eye(len(coef)), []
     for rows, columns in summarizer.indices():
-        spreads = deviations(data.X[:, columns], data.weights)
-        if found := without_scale(coef[rows], errors.cov[np.ix_(rows, rows)], spreads):
-            std_err[rows] = np.where(std_err[rows] > 0, found[0], 0.0)
+        spreads, block = deviations(data.X[:, columns], data.weights), np.ix_(rows, rows)
+        if found := without_scale(coef[rows], errors.cov[block], spreads):
+            change[block] = found[0]
             notes.append(NOTE.format(data.names[columns[found[1]]]))
             warn(notes[-1])
     if not notes:
         return errors
-    p_values = summarizer.table(replace(errors, cov=np.diag(std_err**2))).p_value
-    replaced = errors.columns | {"p_value": p_values}
-    return replace(errors, notes=[*errors.notes, *notes], columns=replaced)
+    cov, sandwich = combined_cov(errors.cov, change), errors.sandwich and errors.sandwich.of(change)
+    return replace(errors, cov=cov, notes=[*errors.notes, *notes], sandwich=sandwich)
 
 
 BY_BOOTSTRAP = Method(by_bootstrap, ("scheme", "interval", *SchemeOptions.__annotations__))
@@ -244,7 +239,8 @@ class Summarizer:
         cov = None if errors.cov is None else pd.DataFrame(errors.cov, labels, labels)
         title = self.title or type(self.model).__name__
         extras = errors.df, errors.replicates, self.level, errors.sandwich
-        return Summary(title, self.table(errors), facts, cov, notes, *extras)
+        is_dependent = are_dependent(read_se(se), self.options)
+        return Summary(title, self.table(errors), facts, cov, notes, *extras, is_dependent)
 
     def errors(self, se: str | None) -> Errors:
         """Check the choice of `se` against the options, and carry it out."""

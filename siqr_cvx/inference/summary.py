@@ -2,7 +2,7 @@
 
 import html
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -18,6 +18,7 @@ from siqr_cvx.losses import Check
 from siqr_cvx.penalties import as_penalty
 from siqr_cvx.support.checks import check_level
 from siqr_cvx.support.types import Array
+from siqr_cvx.support.warning import warn
 from siqr_cvx.support.wording import format_value, listing
 
 LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
@@ -50,6 +51,10 @@ class Summary:
         Of the intervals.
     sandwich : Sandwich or None
         The parts of a formula's `cov`, which give its covariance with a fit at another tau.
+    is_dependent : bool
+        Whether `cov` rests on clusters or on runs of rows, for which joint tests must allow.
+    caveats : dict
+        By row of the table, the note that makes its tests unreliable. `test` repeats it.
     title, facts, notes
         What is shown with the table: a heading, values by name above it, and caveats below.
     """
@@ -63,6 +68,8 @@ class Summary:
     replicates: pd.DataFrame | None = None
     level: float = 0.95
     sandwich: Sandwich | None = None
+    is_dependent: bool = False
+    caveats: Mapping[Any, str] | None = None
 
     def test(self, hypotheses: str | Sequence[str]) -> TestResult:
         """Test linear hypotheses about the table's rows jointly, by Wald's test with `cov`.
@@ -78,8 +85,9 @@ class Summary:
         -------
         TestResult
             The statistic is the chi-square over its degrees of freedom, and is referred to F where
-            the intervals use Student's t. Its `table` has each hypothesis's combination of
-            coefficients, with an interval, and the p-value of that hypothesis alone.
+            the intervals use Student's t; for dependent rows, with Hotelling's correction. Its
+            `table` has each hypothesis's combination of coefficients, with an interval, and the
+            p-value of that hypothesis alone.
 
         Examples
         --------
@@ -98,9 +106,12 @@ class Summary:
         table = coefficient_table(names, values, cov, self.level, self.df)[0]
         table["p_value"] = coefficient_table(names, values - bounds, cov, df=self.df)[0].p_value
         stated = ", ".join(f"{name} = {bound:g}" for name, bound in zip(names, bounds, strict=True))
-        return replace(
-            wald_test(f"Wald test of {stated}", values - bounds, cov, self.df), table=table
-        )
+        tested, caveats = self.table.index[rows.any(axis=0)], self.caveats or {}
+        for note in dict.fromkeys(caveats[name] for name in tested if name in caveats):
+            warn(note)
+        title = f"Wald test of {stated}"
+        result = wald_test(title, values - bounds, cov, self.df, self.is_dependent)
+        return replace(result, table=table)
 
     def _shown(self) -> pd.DataFrame:
         shown = self.table.dropna(axis=1, how="all").map(format_value)

@@ -13,7 +13,7 @@ from scipy import stats
 from siqr_cvx.base.contract import Fit
 from siqr_cvx.data.dataset import Data, evenly_spaced
 from siqr_cvx.inference.binding import NoBandsError
-from siqr_cvx.inference.dependence import DEPENDENT, as_bootstrap, count_clusters, serial_span
+from siqr_cvx.inference.dependence import DEPENDENT, as_bootstrap, dependent_df
 from siqr_cvx.inference.options import BootstrapOptions, check_names, refuse_unused
 from siqr_cvx.inference.recorder import CurveOfFit
 from siqr_cvx.inference.resampler import Resampler
@@ -216,8 +216,11 @@ def _wald_tests(model: Any, spread: Spread, se: str, most_df: float) -> pd.DataF
         else:
             df = rank = min(rank, edf)
         squares = (directions[:rank] @ function(x) / sizes[:rank]) ** 2
-        statistic = squares.sum() / max(df, 1)
-        rows.append((statistic, df, df_residual, stats.f.sf(statistic, max(df, 1), df_residual)))
+        statistic, left = squares.sum() / max(df, 1), df_residual
+        if most_df < np.inf:  # Hotelling's correction for dependent rows, as in `wald_test`
+            left = max(df_residual - max(df, 1) + 1, 0)
+            statistic *= left / df_residual
+        rows.append((statistic, df, left, stats.f.sf(statistic, max(df, 1), left)))
     return pd.DataFrame(rows, list(model.splines_), ["statistic", "df", "df_residual", "p_value"])
 
 
@@ -233,12 +236,9 @@ def _checked(
         check_choice("se", se, ("auto", *SANDWICHES, *methods), "None" if allows_none else "")
     check_names(options, DependentOptions.__annotations__)
     refuse_unused(options, "se", se, methods)
+    df = dependent_df(se, options, model.data_) or np.inf
     if se not in DEPENDENT:
-        return AdditiveSummarizer.aliases.get(se, se), options, np.inf
-    if se == "cluster":
-        df: float = count_clusters(options.get("clusters"), model.data_) - 1
-    else:
-        df = serial_span(model.data_, "lags", options.get("lags"), 0)[1]
+        return AdditiveSummarizer.aliases.get(se, se), options, df
     return "bootstrap", as_bootstrap(se, options), df
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 from siqr_cvx.base.contract import Fit
 from siqr_cvx.data.dataset import Data
 from siqr_cvx.inference.binding import NoBandsError, NoSandwichError
-from siqr_cvx.inference.dependence import DEPENDENT, allow_for
+from siqr_cvx.inference.dependence import DEPENDENT, allow_for, dependent_df
 from siqr_cvx.inference.options import SummaryOptions, check_names, refuse_unused
 from siqr_cvx.inference.recorder import CurveOfFit
 from siqr_cvx.inference.resampler import Resampler
@@ -224,7 +224,8 @@ def _covariance(estimator: Any, se: str | None, options: Any) -> tuple[Array | N
     if se is None:
         return None, None
     if se == "bootstrap":
-        return np.cov(_CurveResampler(estimator, options).run().curves, rowvar=False), None
+        curves = _CurveResampler(estimator, options).run().curves
+        return np.cov(curves, rowvar=False), dependent_df(se, options, estimator.data_)
     try:
         sandwich, bias, _ = uncertainty(estimator)
     except NoSandwichError as reason:

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import linalg, stats
 from sklearn.base import BaseEstimator
 
-from siqr_cvx.inference.dependence import DEPENDENT
+from siqr_cvx.inference.dependence import DEPENDENT, are_dependent
 from siqr_cvx.inference.draws import replicate, sampler
 from siqr_cvx.inference.hypotheses import wald_test
 from siqr_cvx.inference.multi import at_each_tau
@@ -166,8 +166,8 @@ def _test_pair(
     cov = covariance(full, se)
     cov.require(added)
     shift = full.offset / full.scale  # x leaves the response's centre out of the intercept
-    df = full.df if se == "bootstrap" and full.options.scheme != "block" else cov.df
-    return wald_test(f"Wald test ({cov.method})", added @ (full.x + shift), cov.of(added), df)
+    title, is_dependent = f"Wald test ({cov.method})", are_dependent(se, vars(full.options))
+    return wald_test(title, added @ (full.x + shift), cov.of(added), cov.df, is_dependent)
 
 
 def equal_slopes(
@@ -232,7 +232,7 @@ def equal_slopes(
 
     def test(chosen: slice) -> TestResult:
         df = len(taus) * n_rows - len(changes[chosen]) if is_as_in_r else summary.df
-        return wald_test(title, changes[chosen], cov[chosen, chosen], df)
+        return wald_test(title, changes[chosen], cov[chosen, chosen], df, summary.is_dependent)
 
     each = [test(slice(k, None, len(names))) for k in range(len(names))]
     table = pd.DataFrame([(r.statistic, r.p_value) for r in each], names, ["statistic", "p_value"])

@@ -12,9 +12,8 @@ from siqr_cvx.inference.dependence import (
     DEPENDENT,
     allow_for,
     as_bootstrap,
-    cluster_numbers,
     confined,
-    serial_span,
+    dependent_df,
 )
 from siqr_cvx.inference.replicates import Bootstrap
 from siqr_cvx.inference.spelling import read_se
@@ -93,11 +92,8 @@ def covariance(fit: LinearFit, se: str) -> Covariance:
 
 def _by_bootstrap(fit: LinearFit, options: dict[str, Any]) -> Covariance:
     found = of_replicates(fit, LinearResampler(fit.model, options).run())
-    if options["scheme"] == "block":
-        return replace(
-            found, df=serial_span(fit.data, "block_length", options["block_length"], 1)[1]
-        )
-    return _blind_to_confined(fit, found)
+    df = dependent_df(None, options, fit.data) or found.df
+    return _blind_to_confined(fit, replace(found, df=df))
 
 
 def _blind_to_confined(fit: LinearFit, found: Covariance) -> Covariance:
@@ -185,8 +181,6 @@ def of_replicates(fit: LinearFit, result: Bootstrap) -> Covariance:
     elif is_fixed.any():
         notes.append("A standard error is zero, since ties hold every replicate at the same value.")
     df = fit.df if fit.is_plain else max(fit.n_rows - fit.model.df_, 1)
-    if fit.options.clusters is not None:
-        df = int(cluster_numbers(fit.options.clusters, fit.data).max())
     method = f"bootstrap: {result.describe()}"
     return Covariance(
         matrix, np.empty((fit.n_coef, 0)), method, notes, df=df, replicates=replicates

@@ -109,7 +109,7 @@ def lack_of_fit(
             )
             draws.extend(largest(cusum(terms) - terms.sum(axis=0) @ normalized_weights))
     facts = {"tau": float(tau), "5% critical value": np.quantile(draws, 0.95), "draws": n_boot}
-    p_value = float(np.mean(np.array(draws) > statistic))
+    p_value = (1 + int(np.count_nonzero(np.array(draws) >= statistic))) / (1 + n_boot)
     return TestResult("Cusum test of lack of fit (He and Zhu)", statistic, p_value, facts)
 
 

@@ -57,9 +57,9 @@ def tail_index(
         Fitted without a penalty, at the tau where the tail starts: below 0.5 for the lower tail.
         Below, a is ``min(tau, 1 - tau)``.
     method : "hill" or "pickands"
-        Hill's is the sum of ``log(y / fitted)`` beyond the fit, over n a. It is the more precise,
-        but holds only for a heavy tail, measured from zero. That of Pickands compares the fits at a,
-        2 a and 4 a at the mean of X, and holds for any tail.
+        Hill's is the mean of ``log(y / fitted)`` over the rows beyond the fit. It is the more
+        precise, but holds only for a heavy tail, measured from zero. That of Pickands compares the
+        fits at a, 2 a and 4 a at the mean of X, and holds for any tail.
     level : float
         Of the interval, which takes the tail beyond tau to be exactly of Pareto's form.
     center : bool
@@ -134,8 +134,8 @@ def _hill(tail: _Tail, ends: Array, center: bool) -> tuple[float, Array]:
             f"Hill's index is for a tail that runs away from zero, and this one runs towards it in "
             f"{np.count_nonzero(tail.sign * fitted < 0)} of {len(y)} rows. {remedy}"
         )
-    total = fit.weights[rows] @ np.log(y / fitted)
-    estimate, size = total / (fit.n_rows * tail.share), _effective(fit.weights[rows])
+    estimate = float(np.average(np.log(y / fitted), weights=fit.weights[rows]))
+    size = _effective(fit.weights[rows])
     return estimate, estimate * size / stats.gamma.ppf(ends, size)
 
 

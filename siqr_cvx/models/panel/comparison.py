@@ -47,4 +47,4 @@ def compare_slopes(small: Any, large: Any, se: str, options: Mapping[str, Any]) 
         raise ValueError(" ".join(summary.notes))
     title = f"Wald test ({summary.facts['intervals'].partition(', ')[2]})"
     coef, cov = summary.table.coef[added], summary.cov.loc[added, added]
-    return wald_test(title, coef.to_numpy(), cov.to_numpy(), summary.df)
+    return wald_test(title, coef.to_numpy(), cov.to_numpy(), summary.df, summary.is_dependent)

@@ -1,15 +1,19 @@
 """The summary of a sliced fit, and tests of its number of directions."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import pandas as pd
 
+from siqr_cvx.base.contract import Fit, Model
+from siqr_cvx.data.dataset import Data
+from siqr_cvx.inference.resampler import Resampler
 from siqr_cvx.inference.summarizer import Errors, Method, Summarizer, iteration_facts
 from siqr_cvx.inference.summary import Summary, format_value
 from siqr_cvx.smoothing.inverse_regression import rank_tests
 from siqr_cvx.smoothing.slices import slice_data
 from siqr_cvx.support.sealing import as_fitted
-from siqr_cvx.support.types import Estimator
+from siqr_cvx.support.types import Array, Estimator
 
 TAU_NOTE = "tau is a quantile of y in the link only. The directions' loss acts on slice means."
 NO_FORMULA = (
@@ -18,12 +22,22 @@ NO_FORMULA = (
 )
 
 
+class SlicedResampler(Resampler):
+    @staticmethod
+    def statistic_of_refit(
+        statistic: Callable[[Model, Fit], Array], problem: Any, data: Data, fit: Fit
+    ) -> Array:
+        """A refit of several directions comes without the link that predictions need."""
+        return statistic(problem, fit if fit.link else problem.bind(data).with_link(fit))
+
+
 class SlicedSummarizer(Summarizer):
     """`coef` and its errors are for the first direction. Any others follow as further columns."""
 
     title = "Sliced inverse quantile regression"
     formulas: ClassVar = {"asymptotic": Method(lambda summarizer: Errors(notes=[NO_FORMULA]))}
     aliases: ClassVar = {"auto": "asymptotic"}
+    resampler = SlicedResampler
 
     def summary(self, se: str | None) -> Summary:
         summary = super().summary(se)
