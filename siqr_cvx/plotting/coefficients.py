@@ -7,13 +7,10 @@ import numpy as np
 import pandas as pd
 
 from siqr_cvx.base.fitted import one_fit
-from siqr_cvx.data.scaling import LineScaling, standardize
+from siqr_cvx.inference.least_squares import least_squares_table
 from siqr_cvx.inference.options import AnySummaryOptions
-from siqr_cvx.inference.summary import coefficient_table
 from siqr_cvx.plotting.axes import new_panels, plain
 from siqr_cvx.support.coefficients import position
-from siqr_cvx.support.loss import sample_size
-from siqr_cvx.support.matrices import dense
 from siqr_cvx.support.types import Estimator, Panels
 
 
@@ -38,7 +35,8 @@ def plot_coefficients(
     columns : str or list of str, optional
         The coefficients to show; all by default.
     least_squares : bool
-        For linear fits, add the least-squares coefficient and its interval.
+        For linear fits, add the least-squares coefficient, with an interval that allows for the
+        same dependence as `se`.
     se, level, **options
         For the estimator's `summary`.
 
@@ -56,7 +54,7 @@ def plot_coefficients(
     ['Intercept', 'rm', 'lstat']
     """
     model = one_fit(multi)
-    means = _least_squares(model, level) if least_squares else None
+    means = least_squares_table(model, se, level, options) if least_squares else None
     table = multi.summary(se, level, **options).table
     if table.index.nlevels != 2:
         raise ValueError(
@@ -106,20 +104,3 @@ def _draw(ax: Any, rows: pd.DataFrame, label: str) -> None:
     low, high = ax.get_ylim()
     if low < 0 < high:
         ax.axhline(0, color="0.4", linewidth=0.8, zorder=1)
-
-
-def _least_squares(model: Any, level: float) -> pd.DataFrame:
-    """Return the table of the unconstrained least-squares fit, with its classical intervals."""
-    if "fit_intercept" not in model.get_params():  # only a plain line has that choice
-        raise ValueError(f"least_squares=True is for linear fits; got {type(model).__name__}.")
-    data, n_ones = model.data_, int(model.data_.has_intercept)
-    if reason := data.why_unidentified():
-        raise ValueError(f"least_squares=True needs a unique unpenalised fit. {reason}")
-    design, centres, scales = standardize(dense(data.X), data.weights, bool(n_ones), n_ones)
-    inverse = np.linalg.inv((data.weights * design.T) @ design)
-    coef = inverse @ design.T @ (data.weights * data.y)
-    df = max(sample_size(data.weights) - len(coef), 1)
-    cov = inverse * (data.weights @ (data.y - design @ coef) ** 2) / df
-    back = LineScaling(0.0, 1.0, centres, scales, n_ones).matrix()
-    names = ["Intercept"] * n_ones + data.names
-    return coefficient_table(names, back @ coef, back @ cov @ back.T, level, df)[0]

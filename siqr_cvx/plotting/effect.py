@@ -107,13 +107,9 @@ def _curves(
     model: Any, design: Array, se: str | None, level: float, options: Mapping[str, Any]
 ) -> dict[float, pd.DataFrame]:
     """Return, by tau, the fitted quantile at each row of `design`, with its interval."""
-    values, data, fit = model.predict_design(design), model.data_, model.solution_
-    slopes = design
-    if data.has_intercept and "Intercept" not in model.model_.parameters(fit).index:
-        # A linear fit's level then has no error, so its band is for the change from the mean row.
-        slopes = design - data.X.T @ data.weights / data.weights.sum()
+    values = model.predict_design(design)
     estimates, statistic = pd.Series(values.T.ravel()), partial(_predictions, design)
-    summary = derived(model, estimates, statistic, slopes, se, level, options, of_intercept=1.0)
+    summary = derived(model, estimates, statistic, design, se, level, options, of_intercept=1.0)
     if se is not None and summary.table.std_err.isna().all():
         warn(" ".join(["There is no band.", *summary.notes]))
     taus = [model.tau] if values.ndim == 1 else list(model.taus_)
