@@ -14,7 +14,7 @@ from siqr_cvx._moved import MOVED
 PACKAGE = Path(siqr_cvx.__file__).parent
 LAYERS = [  # each may import from those after it
     "__init__ __main__ cli",
-    "steps",
+    "steps storage",
     "models",
     "verification",
     "base.estimator base.tools base.marginal base.multi_quantile base.neighbours base.shape",
@@ -26,7 +26,7 @@ LAYERS = [  # each may import from those after it
     "solvers",
     "data tables datasets",
     "penalties constraints losses transformations",
-    "support exceptions _moved",
+    "support exceptions _moved storage.__init__",
 ]
 DEPTHS = {name: depth for depth, layer in enumerate(LAYERS) for name in layer.split()}
 SOURCES = {
