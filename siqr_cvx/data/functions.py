@@ -10,6 +10,7 @@ from scipy import special
 from scipy.interpolate import BSpline
 
 from siqr_cvx.data.frames import as_labels
+from siqr_cvx.data.groups import Units
 from siqr_cvx.support.checks import check_count
 from siqr_cvx.support.sealing import sealed
 from siqr_cvx.support.wording import listing
@@ -72,6 +73,16 @@ def categories(data: Any, contrasts: Any = None, *, levels: Any = None, **option
     return C(data, contrasts, levels=levels, **options)
 
 
+@stateful_transform
+def unit_number(unit: Any, _state: Any = None) -> Any:
+    """Return the position of each label among those of the fit, or -1: the column of re(unit)."""
+    labels = as_labels(str(getattr(unit, "name", "unit")), unit).to_frame("unit")
+    if not _state:
+        _state["levels"] = Units.of(labels).levels["unit"].tolist()
+    known = Units({"unit": pd.Index(_state["levels"])}, np.empty((0, 1)))
+    return known.at(labels).codes[:, 0].astype(float)
+
+
 def _remembered(statistic: Callable[[Any], Any]) -> Any:
     """Return a statistic of a column that keeps its value from the fit when it meets new rows."""
 
@@ -110,6 +121,7 @@ FUNCTIONS: dict[str, Any] = {
     "bs": bs,
     "ns": ns,
     "C": categories,
+    "unit_number": unit_number,
 }
 # A fit that was pickled without `functions_` has its coefficients for formulaic's exp10.
 FIRST_RELEASE = {"exp10": lambda x: x**10}

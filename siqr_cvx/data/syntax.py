@@ -35,7 +35,7 @@ NOT_OFFERED = {
         "censored: event='status' (1 where the event was seen), or limit= for Powell's method.",
     ),
     "qss": "Write the column alone, and name it in smooth= of AdditiveQuantileRegressor.",
-    **dict.fromkeys(("index", "s"), "That is a term of AdditiveIndexQuantileRegressor only."),
+    **dict.fromkeys(("index", "s", "re"), "That is a term of AdditiveIndexQuantileRegressor only."),
     "c": "Write a list as [1, 2].",
 }
 

@@ -19,9 +19,11 @@ from siqr_cvx.losses import Check
 from siqr_cvx.models.additive_index.feasible import Restoration
 from siqr_cvx.models.additive_index.layout import Table, level_steps
 from siqr_cvx.models.additive_index.problems import CurveStep, DirectionStep, Setting
+from siqr_cvx.models.additive_index.random_effects import UnitEffects
 from siqr_cvx.models.additive_index.readable import state_step
 from siqr_cvx.models.additive_index.search.plan import Plan
 from siqr_cvx.models.additive_index.shapes import Shapes
+from siqr_cvx.models.additive_index.structure import why_unidentified
 from siqr_cvx.models.additive_index.surface import Surface
 from siqr_cvx.models.additive_index.terms import are_counts
 from siqr_cvx.models.additive_index.units import Point, Units
@@ -98,8 +100,20 @@ class AdditiveIndexModel(Model):
     # The steps.
 
     @cached_property
+    def rows(self) -> Table:
+        """The data in standard units."""
+        return Table.of(self.data, self.scaling, self.plan.unit)
+
+    @cached_property
+    def effects(self) -> UnitEffects | None:
+        return None if self.plan.mixed is None else self.plan.mixed.fit(self.rows, self.data.X)
+
+    @cached_property
     def table(self) -> Table:
-        table, steps = Table.of(self.data, self.scaling), self.units.steps
+        """The rows that the steps fit: less any random effects, and once for each level."""
+        table, steps = self.rows, self.units.steps
+        if self.effects is not None:
+            table = replace(table, y=table.y - self.effects.offsets)
         return table if steps is None else table.stacked(steps)
 
     @cached_property
@@ -143,6 +157,8 @@ class AdditiveIndexModel(Model):
         """Return a run's result as a `Fit`."""
         coef, loss, _, point = run.state
         surface, layout = self.units.surface(self.table, point), self.plan.layout
+        if self.effects is not None:
+            surface = replace(surface, random=self.effects.reported(self.scaling.scale))
         df = float(self.plan.freedom[1:].sum())
         if not self.plan.is_chosen:
             df = self.plan.freedom[1 : layout.n_free].sum() - len(layout.indices)
@@ -280,6 +296,10 @@ class AdditiveIndexModel(Model):
     @property
     def coef_names(self) -> list[str]:
         return self.units.names
+
+    @cached_property
+    def why_unidentified(self) -> str | None:
+        return why_unidentified(self.data, self.plan.unit)
 
     @property
     def is_identified(self) -> bool:

@@ -18,19 +18,16 @@ from siqr_cvx.data.new_rows import nan_where_incomplete
 from siqr_cvx.data.scaling import LineScaling, location_scale, standardize
 from siqr_cvx.losses import LossLike, as_loss, is_check_loss
 from siqr_cvx.models.additive_index.algorithm import AdditiveIndexModel
-from siqr_cvx.models.additive_index.formula import CurvedFormula
-from siqr_cvx.models.additive_index.inference import (
-    AdditiveIndexSummarizer,
-    BandOptions,
-    curve_bands,
-)
+from siqr_cvx.models.additive_index.clustered import ClusteredSummarizer, by_unit
+from siqr_cvx.models.additive_index.formula import CurvedFormula, unit_levels
+from siqr_cvx.models.additive_index.inference import BandOptions, curve_bands
 from siqr_cvx.models.additive_index.layout import Table as StandardTable
 from siqr_cvx.models.additive_index.layout import level_steps
 from siqr_cvx.models.additive_index.meaning import warn_of_empty_terms, warn_of_uneven_parts
 from siqr_cvx.models.additive_index.plot import TermOptions, plot_terms
 from siqr_cvx.models.additive_index.search.plan import PlanSearch
 from siqr_cvx.models.additive_index.shapes import read_shapes
-from siqr_cvx.models.additive_index.structure import Structure
+from siqr_cvx.models.additive_index.structure import Structure, why_unidentified
 from siqr_cvx.models.additive_index.terms import whole_constraints, whole_penalty
 from siqr_cvx.models.additive_index.units import Units
 from siqr_cvx.models.additive_index.verify import read_answer
@@ -62,7 +59,9 @@ class AdditiveIndexQuantileRegressor(QuantileRegressor):
         The quantile level, strictly between 0 and 1.
     formula : str, optional
         Such as ``"y ~ index(a, b, c) + index(d, e, by=z) + s(age) + C(region)"``; then call
-        ``fit(frame)``. Without `index` and `s`, it only makes the columns for `indices`.
+        ``fit(frame)``. ``s(a, b)`` is a surface and ``s(hour, period=24)`` a cycle; ``re(unit)`` and
+        ``re(unit, x)`` are random intercepts and slopes. Without such terms, the formula only makes
+        the columns for `indices`.
     indices : "auto", int or list of lists of columns
         "auto" chooses up to three indices, smooth terms and a linear part, or just a line; with a
         penalty, constraints or a link, it is one index. A count is so many indices of all columns
@@ -73,6 +72,7 @@ class AdditiveIndexQuantileRegressor(QuantileRegressor):
         By the position of an index, the column that multiplies its link: a varying coefficient.
     taus : sequence of float, optional
         Several levels in place of `tau`. They share all but the links, which do not cross.
+        Without an index it is the smooth terms that differ, as in a centile chart.
     link : "increasing", "decreasing", "convex", "concave", a function, a list or a dict, optional
         A shape for every link; or by "index1", "index2", ... and smooth column, for one curve. A
         function takes the curve's `values` and `slopes` at its knots, and perhaps those `anchors`,
@@ -109,6 +109,10 @@ class AdditiveIndexQuantileRegressor(QuantileRegressor):
         The entries of all directions and then the linear coefficients, and their labels.
     edf_ : Series
         The effective degrees of freedom of each curve.
+    random_sd_ : Series
+        With random effects: their standard deviation in the population, by term.
+    random_effects_ : DataFrame
+        With random effects: the predicted effects, units by terms.
     loss_, objective_
         The mean loss, and that plus the ridge and ``alpha_ * penalty``.
     alpha_, path_, n_iter_, converged_, history_
@@ -124,7 +128,7 @@ class AdditiveIndexQuantileRegressor(QuantileRegressor):
     (['index1', 's(nox)', 'linear'], (5, 1))
     """
 
-    summarizer = AdditiveIndexSummarizer
+    summarizer = ClusteredSummarizer
     model_: AdditiveIndexModel
     constraints: Any
     state_: Any
@@ -208,8 +212,10 @@ class AdditiveIndexQuantileRegressor(QuantileRegressor):
         tau = self.tau if self.taus is None else check_taus(self.taus)
         scaling = LineScaling(*location_scale(data.y), *standardize(data.X, data.weights)[1:], 1)
         is_screened = self.penalty is not None and data.is_high_dimensional
-        table = replace(StandardTable.of(data, scaling), is_fine=not structure.is_open)
-        plan = PlanSearch(table, structure, scaling, loss, self.stiffness, is_screened).plan(tau)
+        table = StandardTable.of(data, scaling, structure.unit)
+        table = replace(table, is_fine=not structure.is_open)
+        search = PlanSearch(table, structure, scaling, loss, self.stiffness, is_screened)
+        plan = search.plan_with_units(tau, data.X) if structure.random else search.plan(tau)
         steps = None if self.taus is None else level_steps(np.asarray(tau))
         units = Units(data, scaling, plan.layout, self.normalize, steps)
         model = AdditiveIndexModel(
@@ -259,14 +265,10 @@ class AdditiveIndexQuantileRegressor(QuantileRegressor):
             )
         if structure.is_open and (self.penalty is not None or self.constraints or self.link):
             structure = structure.with_one_index(data.names, is_shaped=bool(self.link))
+        if self.taus is not None:
+            structure = structure.for_levels(data)
         structure.check(data, is_penalized=self.penalty is not None)
-        self._require_identified(data.why_unidentified())
-        may_have_index = structure.is_open and len(structure.linear) > 1
-        if self.taus is not None and not may_have_index and all(r.by for r in structure.indices):
-            raise ValueError(
-                "taus needs an index without by=, whose link differs between the levels. Add one, "
-                "or use MultiQuantile."
-            )
+        self._require_identified(why_unidentified(data, structure.unit))
         return structure
 
     def _store_run(self, run: Any) -> None:
@@ -289,6 +291,12 @@ class AdditiveIndexQuantileRegressor(QuantileRegressor):
         for term, place in zip(layout.terms, layout.term_places, strict=True):
             self.edf_[units.name_of(term)] += model.plan.freedom[place].sum()
         self.objective_ += model.setting.ridge_cost(fit.state.point.x)
+        if surface.random:
+            self.random_sd_ = pd.Series({effect.name: effect.sd for effect in surface.random})
+            levels = unit_levels(self.design_spec_, names[surface.random[0].unit])
+            effects = pd.DataFrame({effect.name: effect.values for effect in surface.random})
+            self.random_effects_ = effects.reindex(range(len(levels)), fill_value=0.0)
+            self.random_effects_.index = levels
 
     @nan_where_incomplete
     def components(self, X: Table) -> pd.DataFrame:
@@ -302,7 +310,8 @@ class AdditiveIndexQuantileRegressor(QuantileRegressor):
         Returns
         -------
         DataFrame
-            Columns "index1", "index2", ..., "s(age)", ... and "linear"; with `taus`, under each tau.
+            Columns "index1", "index2", ..., "s(age)", ..., "re(unit)" and "linear"; with `taus`,
+            under each tau.
         """
         design, labels = self.design_matrix(X), row_labels(as_pandas(X))
         terms = self.state_.surface.terms(design)
@@ -332,11 +341,17 @@ class AdditiveIndexQuantileRegressor(QuantileRegressor):
         -------
         dict of DataFrame
             By curve: `fit`, `std_err`, `lower` and `upper`, at values of its index or column.
+            Surfaces have none.
         """
-        return curve_bands(as_fitted(self), **options)
+        fitted = as_fitted(self)
+        se, chosen = by_unit(fitted, options.pop("se", "auto"), options)
+        return curve_bands(fitted, se, **chosen)
 
     def plot(self, ax: Panels | None = None, **options: Unpack[TermOptions]) -> Panels:  # type: ignore[override]
         """Plot each link and smooth term with its band and partial residuals, one to a panel.
+
+        A surface is drawn as contours. With `taus` and a curve of one column, perhaps by group, the
+        plot is a centile chart with a panel for each group; pass `band` to see its terms instead.
 
         Parameters
         ----------

@@ -1,29 +1,36 @@
-"""The terms ``index(a, b, by=z)`` and ``s(x, by=z)`` of a formula."""
+"""The terms ``index(a, b, by=z)``, ``s(x, period=, by=z)`` and ``re(unit, x)`` of a formula."""
 
+import math
 import re
 from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
+import pandas as pd
 from formulaic.errors import FormulaicError
 
 from siqr_cvx.data.formulaic_api import parse_terms, tokenize
 from siqr_cvx.data.names import with_backticks
 from siqr_cvx.data.syntax import QUOTED, aliased
 
-CALL = re.compile(r"(index|s)\((.*)\)", re.DOTALL)
+CALL = re.compile(r"(index|s|re)\((.*)\)", re.DOTALL)
 DOT_LESS = re.compile(r"\.\s*-(.*)", re.DOTALL)
+KEYWORDS = {"index": ["by"], "s": ["by", "period"], "re": []}
 KEYWORD = re.compile(r"(\w+)\s*=(?!=)(.*)", re.DOTALL)
 
 
 class Call(NamedTuple):
-    """One term as it was written: "index" or "s", its arguments, and what `by` is, if anything."""
+    """One term as it was written: its function, the columns that it lists, and its keywords.
+
+    The argument of ``re(unit, x)`` is the column of the units' numbers, and x is its `by`.
+    """
 
     text: str
     function: str
     arguments: list[str]
     by: list[str]
+    period: float | None = None
 
     @property
     def has_dot(self) -> bool:
@@ -84,16 +91,27 @@ def named_columns(texts: list[str], spec: Any) -> list[int]:
     return [place for place, term in enumerate(owners) if term in terms]
 
 
+def unit_levels(spec: Any, column: str) -> pd.Index:
+    """Return the labels of the units, in the order of the numbers that this column holds."""
+    states = spec.transform_state
+    state = next(state for call, state in states.items() if call.startswith("unit_number("))
+    return pd.Index(state["levels"], name=column.removeprefix("unit_number(")[:-1])
+
+
 def _call(match: re.Match[str]) -> Call:
     call = Call(with_backticks(match[0]), match[1], [], [])
     for argument in _split(match[2]):
         keyword = KEYWORD.fullmatch(argument)
-        if keyword and keyword[1] != "by":
+        if keyword and keyword[1] not in KEYWORDS[call.function]:
+            known = " and ".join(f"{name}=" for name in KEYWORDS[call.function]) or "columns"
             raise ValueError(
-                f"The term {call.text} has the keyword {keyword[1]!r}, but takes only by=. For "
+                f"The term {call.text} has the keyword {keyword[1]!r}, but takes only {known}. For "
                 "straighter or freer curves, pass stiffness= to the estimator."
             )
         text = keyword[2].strip() if keyword else argument
+        if keyword and keyword[1] == "period":
+            call = call._replace(period=_period(call, text))
+            continue
         if not text or CALL.fullmatch(text) or re.fullmatch(r"""[\d.]*\d|["'].*""", text):
             raise ValueError(
                 f"The term {call.text} must list columns without quotes, as in index(a, log(b)) "
@@ -102,7 +120,32 @@ def _call(match: re.Match[str]) -> Call:
         (call.by if keyword else call.arguments).append(text)
     if len({*call.arguments, *call.by}) < len(call.arguments + call.by):
         raise ValueError(f"The term {call.text} names a column twice. Remove one.")
+    if call.function == "re":
+        if len(call.arguments) > 2 or call.has_dot:
+            raise ValueError(
+                f"The term {call.text} must be re(unit) for random intercepts, or re(unit, x) for "
+                "random slopes of x. Write one term for each."
+            )
+        unit, *slopes = call.arguments
+        return call._replace(arguments=[f"unit_number({unit})"], by=slopes)
     return call
+
+
+def _period(call: Call, text: str) -> float:
+    """Return the value of a number, or of a product or quotient of numbers and pi."""
+    period, parts = 1.0, re.split(r"([*/])", "*" + text)[1:]
+    try:
+        for operator, part in zip(parts[::2], parts[1::2], strict=True):
+            value = math.pi if part.strip() in ("pi", "np.pi") else float(part)
+            period = period * value if operator == "*" else period / value
+    except (ValueError, ZeroDivisionError):
+        period = math.nan
+    if not 0 < period < math.inf:
+        raise ValueError(
+            f"The period of the term {call.text} must be a positive number, such as 24 or "
+            f"2 * np.pi; got {with_backticks(text)!r}."
+        )
+    return period
 
 
 def _split(arguments: str, mark: str = ",") -> list[str]:
@@ -118,7 +161,8 @@ def _split(arguments: str, mark: str = ",") -> list[str]:
 
 def _check_alone(call: Call, before: str, after: str) -> None:
     if before.rstrip()[-1:] not in ("", "+", "~") or after.lstrip()[:1] not in ("", "+", "-", "|"):
+        by = "z" if call.function == "re" else "by=z"
         raise ValueError(
             f"The term {call.text} must stand alone on the formula's right side, joined to the "
-            f"others by +. To multiply it by a column z, write {call.text[:-1]}, by=z)."
+            f"others by +. To multiply it by a column z, write {call.text[:-1]}, {by})."
         )

@@ -11,7 +11,7 @@ import numpy as np
 
 from siqr_cvx.data.dataset import Data, evenly_spaced
 from siqr_cvx.data.scaling import LineScaling
-from siqr_cvx.models.additive_index.curves import Curve
+from siqr_cvx.models.additive_index.curves import Curve, TensorProduct
 from siqr_cvx.support.types import Array
 
 
@@ -26,15 +26,18 @@ class Table:
     y: Array
     counts: Array
     is_fine: bool = False
-    _bases: dict[Any, tuple[Curve, Array]] = field(default_factory=dict, init=False, repr=False)
+    _bases: dict[Any, tuple[Any, Array]] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
-    def of(cls, data: Data, scaling: LineScaling) -> Self:
+    def of(cls, data: Data, scaling: LineScaling, unit: int | None = None) -> Self:
         """Return the data in standard units. The counts add up to the number of distinct rows.
 
         Repeating a row tells nothing new about a curve, so large weights must not buy a rougher one.
+        The column `unit` holds the numbers of units, which measure nothing, and becomes zero.
         """
         Z = np.asfortranarray(data.X - scaling.means) / scaling.scales
+        if unit is not None:
+            Z[:, unit] = 0.0
         return cls(
             Z, (data.y - scaling.location) / scaling.scale, data.weights / data.weights.mean()
         )
@@ -54,9 +57,9 @@ class Table:
 
     def expanded(self, term: "Term") -> Array:
         """Return a smooth term's basis at its column's values. These never change, so they are kept."""
-        key = term.source, term.by
+        key = term.argument, term.by
         if key not in self._bases or self._bases[key][0] is not term.basis:
-            self._bases[key] = term.basis, np.asfortranarray(term.basis(self.Z[:, term.source]))
+            self._bases[key] = term.basis, np.asfortranarray(term.basis(self.Z[:, term.columns]))
         return self._bases[key][1]
 
     def thinned(self, most: int) -> "Table":
@@ -74,14 +77,19 @@ class Table:
 
 
 class Factor(NamedTuple):
-    """What multiplies a link: ``(Z[:, column] + shift) / size``, a column with its mean put back."""
+    """What multiplies a curve: ``(Z[:, column] + shift) / size``, a column with its mean put back.
+
+    The gap between two levels of one `group` is also multiplied by that group's factor.
+    """
 
     column: int
     shift: float = 0.0
     size: float = 1.0
+    group: Any = None
 
     def __call__(self, Z: Array) -> Array:
-        return (Z[:, self.column] + self.shift) / self.size
+        values = (Z[:, self.column] + self.shift) / self.size
+        return values if self.group is None else values * self.group(Z)
 
 
 @dataclass(frozen=True)
@@ -89,30 +97,66 @@ class Term:
     """A curve of an index (a link) or of a column (a smooth term), perhaps times a factor.
 
     `source` is the index's key in `Layout.indices`, or the column's position. The basis holds a
-    constant if there is a factor, then the straight line, then the bends.
+    constant if there is a factor, then the straight line unless it is a cycle, then the bends.
+    A surface has a `second` column, and a `TensorProduct` for its basis.
     """
 
     source: int
     is_link: bool
-    basis: Curve
+    basis: Any
     by: Factor | None = None
+    second: int | None = None
+
+    @property
+    def columns(self) -> int | list[int]:
+        """The column of a smooth term, or the two of a surface."""
+        return self.source if self.second is None else [self.source, self.second]
+
+    @property
+    def period(self) -> float | None:
+        """That of a cycle, in standard units."""
+        return self.basis.period if self.second is None else None
+
+    @property
+    def argument(self) -> tuple[Any, ...]:
+        """What it is a function of. Terms with the same argument have the same knots."""
+        return self.is_link, self.source, self.second, self.period
+
+    @property
+    def is_curve(self) -> bool:
+        """Whether it is neither a surface nor a cycle."""
+        return self.second is None and self.period is None
 
     @property
     def labels(self) -> list["Label"]:
         """The label of each of its coefficients."""
-        owner = (self.source, -1 if self.by is None else self.by.column)
+        owner: tuple[Any, ...] = (self.source, -1 if self.by is None else self.by.column)
+        if self.by is not None and self.by.group is not None:
+            owner += (self.by.group.column,)
+        if self.second is not None:
+            return [self._label_of_pair(owner[1:], *pair) for pair in self.basis.pairs]
         level = "link level" if self.is_link else "level"
         line, bend = ("link slope", "link bend") if self.is_link else ("slope", "bend")
-        first = [Label(level, owner)] * (self.by is not None) + [Label(line, owner)]
-        count = self.basis.values.shape[1] - len(first)
+        owner += ("period", self.period) if self.period else ()
+        first = [Label(level, owner)] * (self.by is not None)
+        first += [] if self.period else [Label(line, owner)]
+        count = self.basis.size - len(first)
         return first + [Label(bend, owner, number) for number in range(count)]
+
+    def _label_of_pair(self, factor: tuple[Any, ...], i: int, j: int) -> "Label":
+        """Each function is a constant (0), a line (1) or a bend; each kind of product has a ridge."""
+        if i + j == 1:
+            return Label("slope", (self.source if i else self.second, *factor))
+        owner = self.source, *factor, "times", self.second, min(i, 2), min(j, 2)
+        kind = "interaction" if i and j else "bend" if i or j else "level"
+        return Label(kind, owner, i * self.basis.second.size + j)
 
 
 class Label(NamedTuple):
     """What an entry of x is. Entries of the same kind and owner share a ridge weight."""
 
     kind: str
-    owner: tuple[int, int]
+    owner: tuple[Any, ...]
     number: int = 0
 
 
@@ -142,18 +186,18 @@ class Layout:
     @cached_property
     def groups(self) -> Array:
         """The number of the group that each entry of x shares its ridge weight with."""
-        numbers: dict[tuple[str, tuple[int, int]], int] = {}
+        numbers: dict[tuple[str, tuple[Any, ...]], int] = {}
         return np.array([numbers.setdefault(label[:2], len(numbers)) for label in self.labels])
 
     @cached_property
     def term_places(self) -> list[slice]:
         """Where in x each term's coefficients are."""
-        return _slices(1, [term.basis.values.shape[1] for term in self.terms])
+        return _slices(1, [term.basis.size for term in self.terms])
 
     @cached_property
     def n_free(self) -> int:
         """The number of entries before the directions, which a user's terms do not act on."""
-        return 1 + sum(term.basis.values.shape[1] for term in self.terms)
+        return 1 + sum(term.basis.size for term in self.terms)
 
     @cached_property
     def index_places(self) -> dict[int, slice]:
@@ -245,10 +289,13 @@ class Layout:
         }
 
 
-def with_constant(basis: Curve) -> Curve:
+def with_constant(basis: Any) -> Any:
     """Return a basis with the constant function put first."""
+    if isinstance(basis, TensorProduct):
+        return TensorProduct.of_pairs(basis.first, basis.second, [(0, 0), *basis.pairs])
     ones = np.ones((len(basis.knots), 1))
-    return Curve(basis.knots, np.hstack([ones, basis.values]), np.hstack([0 * ones, basis.slopes]))
+    values, slopes = np.hstack([ones, basis.values]), np.hstack([0 * ones, basis.slopes])
+    return Curve(basis.knots, values, slopes, basis.period)
 
 
 def level_steps(taus: Array) -> Array:

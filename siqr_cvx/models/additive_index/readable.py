@@ -3,7 +3,7 @@
 import cvxpy as cp
 import numpy as np
 
-from siqr_cvx.losses import Check
+from siqr_cvx.losses import Check, SmoothLoss
 from siqr_cvx.models.additive_index.problems import DirectionStep
 from siqr_cvx.models.additive_index.terms import ConstraintOn
 from siqr_cvx.models.additive_index.units import Point
@@ -38,6 +38,12 @@ def state_step(
     if isinstance(setting.loss, Check):
         tau, weights = as_named("tau", setting.tau), named("weights", table.counts)
         objective = check_loss(shown(residuals, RESIDUALS), tau, weights)
+    elif isinstance(setting.loss, SmoothLoss) and not setting.loss.has_cvxpy_form:
+        at = scaling.scale * (table.y - tangent.jacobian @ point.x)
+        (slopes, curvatures), moves = setting.loss.derivatives(at, setting.tau), residuals - at
+        squares = cp.square(cp.multiply(np.sqrt(curvatures / 2), moves))
+        losses = setting.loss.values(at, setting.tau) + cp.multiply(slopes, moves) + squares
+        objective = mean(shown(losses, f"expansion of loss({RESIDUALS})"), table.counts)
     else:
         losses = shown(setting.loss(residuals, setting.tau), f"loss({RESIDUALS})")
         objective = mean(losses, table.counts)

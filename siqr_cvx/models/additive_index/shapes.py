@@ -1,7 +1,7 @@
-"""Constraints on the curves: the user's shapes, and the order of several levels' links."""
+"""Constraints on the curves: the user's shapes, and the order of several levels' curves."""
 
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
 
@@ -22,12 +22,13 @@ Times = Callable[[Array], cp.Expression]  # takes a matrix to ``matrix @ x``, in
 
 def read_shapes(link: Any, units: Units) -> dict[str, Any]:
     """Return the argument `link` by term. One shape is that of every link, or else of every curve."""
-    names = list(dict.fromkeys(units.name_of(term) for term in units.layout.terms))
+    names = list(dict.fromkeys(units.name_of(t) for t in units.layout.terms if t.is_curve))
     if link is None:
         return {}
     if not names:
         raise ValueError(
-            "link= shapes a curve, and the model has none. State an index, or omit it."
+            "link= shapes a curve, and the model has none; surfaces and cycles take no shape. "
+            "State an index or s(x), or omit it."
         )
     if isinstance(link, Mapping):
         shapes = by_name("link", link, names)
@@ -52,8 +53,8 @@ def _differences(units: Units, term: Term) -> list[Term]:
     """Return the terms ``s(x, by=g)`` that take ``s(x)`` to the curves of g's other levels."""
     if term.is_link or term.by is not None:
         return []
-    others = [other for other in units.layout.terms if not other.is_link]
-    return [other for other in others if other.source == term.source and _is_level(units, other)]
+    others = [other for other in units.layout.terms if other.argument == term.argument]
+    return [other for other in others if _is_level(units, other)]
 
 
 def _warn_of_other_indices(units: Units, shapes: Mapping[str, Any]) -> None:
@@ -68,6 +69,12 @@ def _warn_of_other_indices(units: Units, shapes: Mapping[str, Any]) -> None:
                 f"{second.name}, which has its own direction. Give that a shape too."
             )
             return
+
+
+def _weighted_sum(curves: Sequence[Curve], weights: Array) -> Curve:
+    """Return a weighted sum of bases that have the same knots."""
+    values = np.tensordot(weights, [curve.values for curve in curves], 1)
+    return Curve(curves[0].knots, values, np.tensordot(weights, [c.slopes for c in curves], 1))
 
 
 @dataclass(frozen=True)
@@ -91,11 +98,8 @@ class Shapes:
         found: list[Any] = []
         for term, place in zip(self.units.layout.terms, self.units.layout.term_places, strict=True):
             if self.units.is_gap(term):
-                gap = self.units.in_x(term.basis, term)
-                # A quadratic piece lies within its ends and the point where their tangents meet.
-                corners = gap.values[:-1] + gap.slopes[:-1] * np.diff(gap.knots)[:, None] / 2
-                found.append(times(np.vstack([gap.values[[0, -1]], corners])) >= 0)
                 continue
+            found += [times(rows) >= 0 for rows in self._gaps(term)]
             shapes = as_shapes(self.given.get(self.units.name_of(term)))
             for curve, offset in self._levels(point, term, place) if shapes else ():
                 for shape in shapes:
@@ -104,32 +108,44 @@ class Shapes:
                     found += stated if isinstance(stated, list | tuple) else [stated]
         return found
 
+    def _gaps(self, term: Term) -> Iterator[Array]:
+        """Yield the control points of each gap between two levels, for each group, as rows in x."""
+        units = self.units
+        for chosen in [[], *self._combinations(term)] if term.by is None else ():
+            parts = [units.gaps_of(each) for each in (term, *chosen)]
+            for gaps in zip(*filter(None, parts), strict=True):
+                points = (units.in_x(g.basis, g).control_points() / units.size_of(g) for g in gaps)
+                yield np.sum(list(points), axis=0)
+
     def _levels(self, point: Point, term: Term, place: slice) -> Iterator[tuple[Curve, float]]:
         """Yield the curve of each level as matrices that multiply x, and what to add to its values."""
         units, offset = self.units, 0.0
+        curves = self._by_level(point, term)
+        if term.is_link and term.by is None and not self.is_fixed:  # its values hold the intercept
+            others = point.x.copy()
+            others[place] = 0.0
+            intercept, offset = units.intercept_slopes(self.table, others), units.scaling.location
+            curves = [replace(curve, values=curve.values + intercept) for curve in curves]
+        for curve in curves:
+            slopes = curve.slopes
+            if term.is_link and not self.is_fixed:
+                slopes = slopes + np.outer(slopes @ point.x, self._shrinking(point, term))
+            yield replace(curve, slopes=slopes), offset
+        for chosen in self._combinations(term):
+            differences = [self._by_level(point, each) for each in chosen]
+            for parts in zip(curves, *differences, strict=True):
+                yield _weighted_sum(parts, np.ones(len(parts))), offset
+
+    def _by_level(self, point: Point, term: Term) -> list[Curve]:
+        """Return a term's curve at each level, or the one curve that the levels share."""
+        units = self.units
         curve, *gaps = (
             units.in_x(units.basis(self.table, point, each), each)
             for each in (term, *units.gaps_of(term))
         )
-        if (
-            term.is_link and term.by is None and not self.is_fixed
-        ):  # a link's values hold the intercept
-            others = point.x.copy()
-            others[place] = 0.0
-            values = curve.values + units.intercept_slopes(self.table, others)
-            curve, offset = Curve(curve.knots, values, curve.slopes), units.scaling.location
-        for steps in units.steps if gaps and units.steps is not None else [()]:
-            values = curve.values + sum(k * gap.values for k, gap in zip(steps, gaps, strict=True))
-            slopes = curve.slopes + sum(k * gap.slopes for k, gap in zip(steps, gaps, strict=True))
-            if term.is_link and not self.is_fixed:
-                slopes = slopes + np.outer(slopes @ point.x, self._shrinking(point, term))
-            yield Curve(curve.knots, values, slopes), offset
-        for chosen in self._combinations(term):
-            parts = [units.in_x(units.basis(self.table, point, each), each) for each in chosen]
-            knots = np.unique(np.concatenate([part.knots for part in (curve, *parts)]))
-            values = np.sum([part(knots) for part in (curve, *parts)], axis=0)
-            slopes = np.sum([part.derivative(knots) for part in (curve, *parts)], axis=0)
-            yield Curve(knots, values, slopes), offset
+        if not gaps or units.steps is None:
+            return [curve]
+        return [_weighted_sum([curve, *gaps], np.append(1.0, steps)) for steps in units.steps]
 
     def _combinations(self, term: Term) -> list[list[Term]]:
         """Return the differences that a row can add to a curve: at most one for each category."""

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from siqr_cvx.data.dataset import Data
-from siqr_cvx.models.additive_index.formula import CurvedFormula, named_columns
+from siqr_cvx.models.additive_index.formula import Call, CurvedFormula, named_columns
 from siqr_cvx.support.coefficients import columns_of
 from siqr_cvx.support.warning import warn
 from siqr_cvx.support.wording import listing
@@ -17,11 +17,17 @@ ROWS_PER_CURVE = 4  # a line and three bends: with fewer rows, nothing tells a c
 
 
 class Role(NamedTuple):
-    """An index or a smooth term: its columns, those that multiply it, and what errors call it."""
+    """A term: its columns, those that multiply it, and what errors call it."""
 
     columns: list[int]
     by: list[int]
     text: str
+    period: float | None = None
+
+    @property
+    def is_curve(self) -> bool:
+        """Whether a smooth term is neither a surface nor a cycle."""
+        return len(self.columns) == 1 and self.period is None
 
 
 @dataclass(frozen=True)
@@ -37,6 +43,7 @@ class Structure:
     linear: list[int]
     is_open: bool = False
     may_smooth: bool = False
+    random: tuple[Role, ...] = ()
 
     @classmethod
     def of_formula(cls, formula: CurvedFormula, spec: Any, names: list[str]) -> Self:
@@ -45,16 +52,21 @@ class Structure:
         texts = [text for call in formula.calls for text in call.arguments + call.by]
         named = {*written, *named_columns(texts, spec)}
         others = [column for column in range(len(names)) if column not in named]
-        roles: dict[str, list[Role]] = {"index": [], "s": []}
+        roles: dict[str, list[Role]] = {"index": [], "s": [], "re": []}
         for call in formula.calls:
             removed = named_columns(call.removed, spec)
             columns = named_columns(call.arguments, spec)
             columns += [column for column in others if call.has_dot and column not in removed]
             by = named_columns(call.by, spec)
-            roles[call.function].append(Role(sorted(columns), by, call.text))
+            if call.function == "s" and len(columns) == len(call.arguments) == 2:  # as written
+                columns = [k for text in call.arguments for k in named_columns([text], spec)]
+            else:
+                _check_arguments_of_smooth(call, len(columns))
+                columns = sorted(columns)
+            roles[call.function].append(Role(columns, by, call.text, call.period))
         placed = {column for role in roles["index"] + roles["s"] for column in role.columns}
         linear = written + [column for column in others if column not in placed]
-        return cls(roles["index"], roles["s"], sorted(linear))
+        return cls(roles["index"], roles["s"], sorted(linear), random=tuple(roles["re"]))
 
     @classmethod
     def of_arguments(cls, indices: Any, smooth: Any, by: Any, names: list[str]) -> Self:
@@ -77,6 +89,11 @@ class Structure:
         linear = [column for column in others if not any(column in group for group in groups)]
         return cls(roles, curves, linear, is_open, is_open and smooth is None)
 
+    @property
+    def unit(self) -> int | None:
+        """The column of the units' numbers, if there are random effects."""
+        return self.random[0].columns[0] if self.random else None
+
     def with_one_index(self, names: list[str], is_shaped: bool) -> Self:
         """Return an open structure closed: its columns form one index, if there are several."""
         closed = replace(self, is_open=False, may_smooth=False)
@@ -86,14 +103,33 @@ class Structure:
             return replace(closed, smooth=[Role(self.linear, [], f"s({names[0]})")], linear=[])
         return closed
 
+    def for_levels(self, data: Data) -> Self:
+        """Return the structure for several taus, which need a curve that can differ between them."""
+        if self.is_open and len(self.linear) > 1:
+            return self
+        closed = self
+        if self.is_open:
+            has_values = len(np.unique(data.X[:, self.linear])) > 2
+            closed = self.with_one_index(data.names, is_shaped=has_values)
+        if all(role.by for role in closed.indices + closed.smooth):
+            raise ValueError(
+                "taus needs an index or a smooth term without by=, whose curve differs between the "
+                "levels, as in 'y ~ s(age) + s(age, by=sex)'. For lines, use "
+                "NonCrossingQuantileRegressor or MultiQuantile."
+            )
+        return closed
+
     def check(self, data: Data, is_penalized: bool) -> None:
         """Raise an error that names a term which the data cannot determine."""
         for role in self.indices:
             _check_index(role, data, self.linear, is_penalized)
         for role in self.smooth:
             _check_smooth(role, data, self.linear)
-        stated = [(role.columns, role.by) for role in self.smooth]
-        if twice := [role.text for role in self.smooth if stated.count(role[:2]) > 1]:
+        for role in self.random:
+            _check_random(role, self.random[0], data)
+        roles = [*self.smooth, *self.random]
+        stated = [(set(role.columns), role.by, role.period) for role in roles]
+        if twice := [r.text for r, key in zip(roles, stated, strict=True) if stated.count(key) > 1]:
             raise ValueError(f"The term {twice[0]} is in the model twice. Remove one.")
         self._check_factors(data.names)
         self._warn_of_bare_levels(data.names)
@@ -125,7 +161,8 @@ class Structure:
 
     def _check_factors(self, names: list[str]) -> None:
         """A varying coefficient holds a constant one, so its column has that role already."""
-        own = {role.columns[0]: role.text for role in self.smooth if not role.by}
+        sloped = [role for role in self.smooth if not role.by and not role.period]
+        own = {column: role.text for role in sloped for column in role.columns}
         own |= {column: f"the linear term {names[column]}" for column in self.linear}
         for role in self.indices + self.smooth:
             for column in role.by:
@@ -134,6 +171,14 @@ class Structure:
                         f"The term {role.text} includes a constant slope of {names[column]!r}, and "
                         f"so cannot be told apart from {own[column]}. Remove one of them."
                     )
+
+
+def why_unidentified(data: Data, unit: int | None) -> str | None:
+    """Return why the columns, but for that of the units' numbers, do not determine a line."""
+    if unit is not None:
+        names = [name for column, name in enumerate(data.names) if column != unit]
+        data = replace(data, X=np.delete(data.X, unit, axis=1), names=names)
+    return data.why_unidentified()
 
 
 def _check_index(role: Role, data: Data, linear: list[int], is_penalized: bool) -> None:
@@ -152,15 +197,58 @@ def _check_index(role: Role, data: Data, linear: list[int], is_penalized: bool) 
         )
 
 
-def _check_smooth(role: Role, data: Data, linear: list[int]) -> None:
-    count = len(np.unique(data.X[:, role.columns]))
-    if len(role.columns) != 1 or count < 3:
-        found = f"{count} values" if len(role.columns) == 1 else f"{len(role.columns)} columns"
+def _check_arguments_of_smooth(call: Call, n_columns: int) -> None:
+    if call.function == "s" and n_columns != 1:
         raise ValueError(
-            f"The term {role.text} needs one numeric column with at least 3 values; it has {found}. "
-            "Write index(a, b) for several columns, and let a category enter linearly."
+            f"The term {call.text} needs one numeric column, or two for a surface; it has "
+            f"{n_columns} columns. Write index(a, b, c) for several columns, and let a category "
+            "enter linearly."
         )
-    if not role.by and role.columns[0] in linear:
+
+
+def _check_random(role: Role, first: Role, data: Data) -> None:
+    if role.columns != first.columns:
+        raise ValueError(
+            f"The terms {first.text} and {role.text} have different units, and a model takes one "
+            "column of units. Keep the one with more levels, and let the other enter as C(name)."
+        )
+    if (count := len(np.unique(data.X[:, role.columns]))) < 3:
+        raise ValueError(
+            f"The term {role.text} needs at least 3 units to learn their spread; it has {count}. "
+            "Let the column enter as a category, C(name)."
+        )
+    if count == len(data.y) and role is first:
+        warn(
+            f"Each unit of the term {role.text} has one row, so nothing tells the units' effects "
+            "from the noise. They are set to zero."
+        )
+    if len(role.by) > 1 or (role.by and not np.ptp(data.X[:, role.by])):
+        found = f"{len(role.by)} columns" if role.by[1:] else "a constant"
+        raise ValueError(
+            f"The term {role.text} needs one column that varies for its slope; it has {found}. "
+            "Write a term for each numeric column or dummy, and re(unit) for intercepts."
+        )
+
+
+def _check_smooth(role: Role, data: Data, linear: list[int]) -> None:
+    values = data.X[:, role.columns]
+    if len(role.columns) > 1 and len(role.by) > 1:
+        raise ValueError(
+            f"The surface {role.text} takes one column for by=; it has {len(role.by)}. Write a "
+            "term for each dummy."
+        )
+    if role.period:
+        if len(role.columns) > 1:
+            raise ValueError(f"The term {role.text} has two columns, and period= takes one.")
+        values = np.round(values / role.period % 1, 9) % 1
+    if (count := min(len(np.unique(column)) for column in values.T)) < 3:
+        what = "one numeric column" if len(role.columns) == 1 else "numeric columns"
+        within = " within the period" * bool(role.period)
+        raise ValueError(
+            f"The term {role.text} needs {what} with at least 3 values{within}; it has {count} "
+            "values. Let a category enter linearly, or by by=."
+        )
+    if role.is_curve and not role.by and role.columns[0] in linear:
         raise ValueError(
             f"The term {role.text} includes a straight line, and so cannot be told apart from the "
             f"linear term {data.names[role.columns[0]]}. Remove one of them."

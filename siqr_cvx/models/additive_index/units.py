@@ -1,17 +1,23 @@
 """Between x, in standard units, and what is reported: `coef`, and curves in the data's units."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from siqr_cvx.data.dataset import Data
 from siqr_cvx.data.scaling import LineScaling
 from siqr_cvx.models.additive_index.curves import Curve
-from siqr_cvx.models.additive_index.layout import Layout, Table, Term
-from siqr_cvx.models.additive_index.surface import Component, OrderedLinks, Surface
+from siqr_cvx.models.additive_index.layout import Factor, Layout, Table, Term
+from siqr_cvx.models.additive_index.surface import (
+    Component,
+    OrderedCurves,
+    OrderedLinks,
+    Surface,
+    ranks_of,
+)
 from siqr_cvx.problem.normalization import Normalization
 from siqr_cvx.support.types import Array
 
@@ -147,49 +153,66 @@ class Units:
     # The curves.
 
     def is_gap(self, term: Term) -> bool:
-        """Return whether a term is the gap between the links of two levels."""
+        """Return whether a term is the gap between the curves of two levels."""
         return term.by is not None and term.by.column >= len(self.data.names)
 
-    def gaps_of(self, term: Term) -> list[Term]:
-        """Return the gaps that take a link to those of the other levels; none for a smooth term."""
-        gaps = [other for other in self.layout.terms if self.is_gap(other)]
-        return [gap for gap in gaps if term.is_link and gap.source == term.source]
+    def factor_of(self, term: Term) -> Factor | None:
+        """Return the column of the data that multiplies a term, if any."""
+        return term.by.group if term.by is not None and self.is_gap(term) else term.by
 
-    def in_x(self, basis: Curve, term: Term) -> Curve:
+    def size_of(self, term: Term) -> float:
+        """Return the value of that column at which the term's factor is one."""
+        by = self.factor_of(term)
+        return 1.0 if by is None else by.size * self.scaling.scales[by.column]
+
+    def gaps_of(self, term: Term) -> list[Term]:
+        """Return the gaps that take a curve to those of the other levels; none if they share it."""
+        gaps = [other for other in self.layout.terms if self.is_gap(other)]
+        return [g for g in gaps if g.argument == term.argument and self.factor_of(g) == term.by]
+
+    def in_x(self, basis: Any, term: Term) -> Any:
         """Return a basis of a term with a function for each entry of x: zero, outside its own."""
         layout = self.layout
         place = next(p for t, p in zip(layout.terms, layout.term_places, strict=True) if t is term)
-        padding = [(0, 0), (place.start, len(layout.labels) - place.stop)]
-        return Curve(basis.knots, np.pad(basis.values, padding), np.pad(basis.slopes, padding))
+        return basis.combined(np.eye(basis.size, len(layout.labels), place.start))
 
     def name_of(self, term: Term) -> str:
         """Return the name of the component that a term belongs to."""
         if term.is_link:
             return self.part_of(term).name
-        by = "" if term.by is None else f", by={self.data.names[term.by.column]}"
-        return f"s({self.data.names[term.source]}{by})"
+        parts = [self.data.names[column] for column in np.ravel(term.columns)]
+        if term.period:
+            parts.append(f"period={term.period * self.scaling.scales[term.source]:g}")
+        if (by := self.factor_of(term)) is not None:
+            parts.append(f"by={self.data.names[by.column]}")
+        return f"s({', '.join(parts)})"
 
     def part_of(self, link: Term) -> Part:
         """Return the index of a link."""
         return self.indices[list(self.layout.indices).index(link.source)]
 
-    def basis(self, table: Table, point: Point, term: Term) -> Curve:
+    def basis(self, table: Table, point: Point, term: Term) -> Any:
         """Return a term's basis in the data's units. Without a factor, each function has mean zero."""
         scaling, x = self.scaling, point.x
         if term.is_link:
             part, direction = self.part_of(term), x[self.layout.index_places[term.source]]
             factors = self.factors(point)[part.place]
             centre = scaling.means[part.columns] @ (factors * direction)
-            spread, argument = factors[0] * self.scales[part.place][0], (part.columns, direction)
+            spread = factors[0] * self.scales[part.place][0]
         else:
-            centre, spread = scaling.means[term.source], scaling.scales[term.source]
+            centre, spread = scaling.means[term.columns], scaling.scales[term.columns]
         if term.by is not None:
-            size = 1.0 if self.is_gap(term) else term.by.size * scaling.scales[term.by.column]
-            return term.basis.rescaled(centre, spread, scaling.scale / size)
-        values = term.basis(table.index(*argument)[0]) if term.is_link else table.expanded(term)
-        return term.basis.rescaled(
-            centre, spread, scaling.scale, -scaling.scale * table.normalized_weights @ values
-        )
+            return term.basis.rescaled(centre, spread, scaling.scale / self.size_of(term))
+        return term.basis.rescaled(centre, spread, scaling.scale, -self._means(table, x, term))
+
+    def _means(self, table: Table, x: Array, term: Term) -> Array:
+        """Return the mean of each function of a term's basis, in the units of the response."""
+        if term.is_link:
+            direction = x[self.layout.index_places[term.source]]
+            values = term.basis(table.index(self.part_of(term).columns, direction)[0])
+        else:
+            values = table.expanded(term)
+        return self.scaling.scale * table.normalized_weights @ values
 
     def intercept_slopes(self, table: Table, x: Array) -> Array:
         """Return the intercept's derivative in x. Times x, it is the intercept less y's location."""
@@ -203,32 +226,35 @@ class Units:
     def surface(self, table: Table, point: Point) -> Surface:
         """Return the fitted function in the data's units."""
         layout, coef, linear = self.layout, self.coef(point), self.linear
-        grouped: dict[str, list[tuple[Term, Curve]]] = {}
+        grouped: dict[str, list[tuple[Term, Any]]] = {}
         intercept = self.scaling.location + self.scaling.scale * point.x[0]
         for term, place in zip(layout.terms, layout.term_places, strict=True):
-            basis = self.basis(table, point, term)
-            grouped.setdefault(self.name_of(term), []).append(
-                (term, basis.combined(point.x[place]))
-            )
+            curve = self.basis(table, point, term).combined(point.x[place])
+            grouped.setdefault(self.name_of(term), []).append((term, curve))
             if term.by is None:  # what centring took from the curve
-                shifts = self.scaling.scale * term.basis.values.mean(axis=0) - basis.values.mean(
-                    axis=0
-                )
-                intercept += shifts @ point.x[place]
+                intercept += self._means(table, point.x, term) @ point.x[place]
         intercept -= self.scaling.means[linear.columns] @ coef[linear.place]
-        components = [self._component(name, coef, found) for name, found in grouped.items()]
+        components = [self._component(name, coef, grouped) for name in grouped]
         return Surface(float(intercept), components, linear.columns, coef[linear.place], self.steps)
 
-    def _component(self, name: str, coef: Array, found: list[tuple[Term, Curve]]) -> Component:
-        terms, curves = zip(*found, strict=True)
-        columns, direction = np.array([terms[0].source]), np.ones(1)
-        if terms[0].is_link:
-            part = self.part_of(terms[0])
+    def _component(
+        self, name: str, coef: Array, grouped: dict[str, list[tuple[Term, Any]]]
+    ) -> Component:
+        terms, curves = zip(*grouped[name], strict=True)
+        first, columns = terms[0], np.ravel(terms[0].columns)
+        direction = np.ones(1) if first.second is None else np.eye(2)
+        if first.is_link:
+            part = self.part_of(first)
             columns, direction = part.columns, coef[part.place]
+        by = [term.by.column for term in terms if term.by is not None and not self.is_gap(term)]
+        curve = Curve.beside(curves) if by[1:] else curves[0]
         if self.steps is not None and self.is_gap(terms[-1]):
-            links = OrderedLinks(curves[0], Curve.beside(curves[1:]), self.steps)
-            return Component(name, columns, direction, links, [])
-        by = [term.by.column for term in terms if term.by is not None]
-        return Component(
-            name, columns, direction, Curve.beside(curves) if by[1:] else curves[0], by
-        )
+            if first.is_link:
+                curve = OrderedLinks(curves[0], Curve.beside(curves[1:]), self.steps)
+            else:
+                plain = self.name_of(replace(first, by=None))
+                base = self._component(plain, coef, grouped).curve if by else None
+                weights = np.vstack([np.ones(len(self.steps)), self.steps.T])
+                levels = type(curve).beside(curves).combined(weights)
+                curve = OrderedCurves(levels, ranks_of(self.steps), base)
+        return Component(name, columns, direction, curve, by)

@@ -7,7 +7,7 @@ import pytest
 
 from siqr_cvx import AdditiveIndexQuantileRegressor, losses, verify
 from siqr_cvx.constraints import AtMost
-from siqr_cvx.models.additive_index.algorithm import CAUTION
+from siqr_cvx.models.additive_index.algorithm import DAMPING
 
 FORMULA = "y ~ index(a, b, c) + s(d) + w + C(kind)"
 
@@ -49,9 +49,9 @@ def both_steps(model, point, strength):
     """Return the fitted values and the objective after each step from a point."""
     state = model.fit_curves(strength, model.units.coef(point), point)
     step, tangent = model.direction_step, model.direction_step.tangent(point)
-    x = step.solve(point, tangent, strength, CAUTION)
+    x = step.solve(point, tangent, strength, DAMPING)
     values = [model.plan.layout.fitted(model.table, state.fitted.x), tangent.jacobian @ x]
-    return values, [state.objective, step.value(point, tangent, strength, CAUTION, x)]
+    return values, [state.objective, step.value(point, tangent, strength, DAMPING, x)]
 
 
 def test_each_step_agrees_with_the_full_problem(fitted):

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from siqr_cvx.models.additive_index.curves import Curve, spline_basis
+from siqr_cvx.models.additive_index.curves import Curve, TensorProduct, cyclic_basis, spline_basis
 from siqr_cvx.models.additive_index.layout import Factor, Layout, Table, Term, with_constant
 from siqr_cvx.models.additive_index.search.newton import (
     LEAST_NOISE,
@@ -21,6 +21,7 @@ from siqr_cvx.support.loss import check_loss, weighted_quantile
 from siqr_cvx.support.types import Array
 
 LINK_PIECES, COLUMN_PIECES = 8, 7  # for up to `FEW_ROWS` rows; more rows get more, slowly
+SURFACE_PIECES, CYCLE_PIECES = 5, 12  # the former along each side
 FEW_ROWS, MOST_PIECES = 2000, 12
 # Stated terms get more pieces: bands allow for the ridge's bias, but not for that of too few knots.
 FINER, ROWS_PER_PIECE = 1.5, 40
@@ -37,6 +38,34 @@ def smooth_term(table: Table, column: int, by: Factor | None = None) -> Term:
         table.Z[:, column], table.normalized_weights, _pieces(table, COLUMN_PIECES)
     )
     return Term(column, False, basis if by is None else with_constant(basis), by)
+
+
+def cyclic_term(table: Table, column: int, by: Factor | None, start: float, period: float) -> Term:
+    """Return a column's periodic curve. `start` and `period` are in standard units."""
+    n_pieces = _pieces(table, CYCLE_PIECES)
+    basis = cyclic_basis(table.Z[:, column], table.normalized_weights, n_pieces, start, period)
+    return Term(column, False, basis if by is None else with_constant(basis), by)
+
+
+def surface_term(
+    table: Table, columns: Sequence[int], by: Factor | None, taken: Sequence[float]
+) -> Term:
+    """Return a surface: the curves of two columns, and their products.
+
+    `taken` counts, for each column, the functions of it alone that other terms hold: 0, its line,
+    or all.
+    """
+    first, second = (
+        with_constant(spline_basis(u, table.normalized_weights, _pieces(table, SURFACE_PIECES)))
+        for u in table.Z[:, columns].T
+    )
+    pairs = [
+        (i, j)
+        for i, j in np.ndindex(first.size, second.size)
+        if (i and j) or i > taken[0] or j > taken[1]
+    ]
+    basis = TensorProduct.of_pairs(first, second, pairs)
+    return Term(columns[0], False, basis if by is None else with_constant(basis), by, columns[1])
 
 
 def link_term(table: Table, key: int, index: Array, by: Factor | None) -> Term:

@@ -10,6 +10,7 @@ from siqr_cvx.base.freedom import mean_curvature
 from siqr_cvx.data.scaling import LineScaling
 from siqr_cvx.losses import Check, Loss
 from siqr_cvx.models.additive_index.layout import Layout, Table, level_steps
+from siqr_cvx.models.additive_index.random_effects import MixedModel
 from siqr_cvx.models.additive_index.search import automatic, stated
 from siqr_cvx.models.additive_index.search.automatic import Pilot
 from siqr_cvx.models.additive_index.search.moves import (
@@ -40,6 +41,7 @@ class Plan:
     `freedom` is each entry's share of a degree of freedom. If the data chose the terms for one level,
     `centre` is their `pilot`, moved to the quantile `level`, and `prior_precision` holds the ridge
     weights by which that pilot was shrunk to zero. Otherwise `prior_precision` is `ridge`.
+    `mixed` gives the random effects, if there are any.
     """
 
     layout: Layout
@@ -51,10 +53,16 @@ class Plan:
     is_chosen: bool
     pilot: PilotFit | None = None
     level: float = 0.5
+    mixed: MixedModel | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         renamed = {"doubt": "prior_precision"}  # in the pickles of release 0.2
         self.__dict__.update({renamed.get(name, name): value for name, value in state.items()})
+
+    @property
+    def unit(self) -> int | None:
+        """The column of the units' numbers, if there are random effects."""
+        return None if self.mixed is None else self.mixed.unit
 
     def on(self, table: Table) -> Self:
         """Return the plan for resampled rows, whose centre must come from those rows too."""
@@ -96,6 +104,24 @@ class PlanSearch:
         fit = self._stiffened(table, fit, SmoothedCheckLoss(level, NARROW, pilot.spreads))
         return self._plain(table, fit, self._curvature(fit.residuals, tau, level))
 
+    def plan_with_units(self, tau: float | Array, X: Array) -> Plan:
+        """Return the plan for the response less its random effects. X holds their columns.
+
+        The units hide the curves, and wrong curves hide the units, so each is found twice.
+        """
+        search = self
+        for _ in range(2):
+            pilot = search.central_fit()
+            mixed = MixedModel.learn(self.table, X, self.structure.random, pilot)
+            rest = self.table.y - mixed.fit(self.table, X).offsets
+            search = replace(self, table=replace(self.table, y=rest))
+        return replace(search.plan(tau), mixed=mixed)
+
+    def central_fit(self) -> PilotFit:
+        """Return a fit of the stated terms at the median, on some of the rows if there are many."""
+        find = stated.screened_fit if self.is_screened else stated.central_fit
+        return find(self.table.thinned(MOST_ROWS), self.structure, self.scaling)
+
     def _pilot(self, needs_index: bool) -> Pilot:
         """Return a fit at the median, with the rows' scales."""
         table, structure = self.table, self.structure
@@ -111,8 +137,7 @@ class PlanSearch:
             if some is table:
                 return pilot._replace(fit=fit)
             return automatic.refitted(table, fit, learns=True)
-        find = stated.screened_fit if self.is_screened else stated.central_fit
-        fit = find(some, structure, self.scaling.means / self.scaling.scales)
+        fit = self.central_fit()
         if some is not table:
             fit = replace(fit, residuals=table.y - fit.layout.fitted(table, fit.x))
         return Pilot(fit, row_spreads(table, table.y - fit.residuals, fit.residuals))
@@ -123,7 +148,9 @@ class PlanSearch:
             np.repeat(taus, len(self.table.y)), NARROW, np.tile(pilot.spreads, len(taus))
         )
         learning = automatic.SHRUNK if self.structure.is_open else stated.BENDS
-        fit = stated.at_levels(table, pilot.fit, loss, learning)
+        X = self.table.Z * self.scaling.scales + self.scaling.means
+        is_dummy = (np.isclose(X, 0.0) | np.isclose(X, 1.0)).all(axis=0)
+        fit = stated.at_levels(table, pilot.fit, loss, learning, np.flatnonzero(is_dummy).tolist())
         return self._plain(table, self._stiffened(table, fit, loss), 1.0)
 
     def _plain(self, table: Table, fit: PilotFit, factor: float) -> Plan:

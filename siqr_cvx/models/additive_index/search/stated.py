@@ -1,11 +1,14 @@
 """Pilot fits of a model with stated terms: its directions, and the smoothness of its curves."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.special import expit
 
-from siqr_cvx.models.additive_index.layout import Factor, Layout, Table, with_constant
+from siqr_cvx.data.scaling import LineScaling
+from siqr_cvx.models.additive_index.curves import TensorProduct
+from siqr_cvx.models.additive_index.layout import Factor, Layout, Table, Term, with_constant
 from siqr_cvx.models.additive_index.search.moves import (
     FEW_STEPS,
     MANY_STEPS,
@@ -14,9 +17,11 @@ from siqr_cvx.models.additive_index.search.moves import (
     WIDE,
     beats,
     central_quantile,
+    cyclic_term,
     pursued,
     settle,
     smooth_term,
+    surface_term,
     with_index,
 )
 from siqr_cvx.models.additive_index.search.newton import (
@@ -31,7 +36,7 @@ from siqr_cvx.models.additive_index.search.newton import (
 from siqr_cvx.models.additive_index.structure import Role, Structure
 from siqr_cvx.support.types import Array
 
-BENDS = Learning(("bend", "link bend"), pooling=1.0)
+BENDS = Learning(("bend", "link bend", "interaction"), pooling=1.0)
 CENTRAL = SmoothedCheckLoss(0.5, WIDE)
 OVERLAPPED = 1.0  # the variance of a smooth term's slope, where a link could take that slope too
 CLEARLY = 0.01  # the share of the loss by which a second start must win
@@ -40,13 +45,9 @@ MOST_PAIRED = 2000  # columns whose products are screened: the table of them has
 PROMISING = 1.5  # times log(columns): a squared z-score that few of the idle columns reach
 
 
-def central_fit(table: Table, structure: Structure, shifts: Array) -> PilotFit:
-    """Return a fit at the median. `shifts` are the columns' means, in standard deviations."""
-    curves = [
-        smooth_term(table, role.columns[0], by)
-        for role in structure.smooth
-        for by in _factors(role, shifts)
-    ]
+def central_fit(table: Table, structure: Structure, scaling: LineScaling) -> PilotFit:
+    """Return a fit at the median."""
+    shifts, curves = scaling.means / scaling.scales, _smooth_terms(table, structure, scaling)
     fit = _freed(flat_fit(table).moved_to(Layout({}, curves, structure.linear)), structure)
     fit = improve(table, fit, CENTRAL, BENDS, FEW_STEPS)
     for key, role in enumerate(structure.indices):
@@ -54,13 +55,14 @@ def central_fit(table: Table, structure: Structure, shifts: Array) -> PilotFit:
     return restarted(table, fit, CENTRAL) if len(structure.indices) > 1 else fit
 
 
-def screened_fit(table: Table, structure: Structure, shifts: Array) -> PilotFit:
+def screened_fit(table: Table, structure: Structure, scaling: LineScaling) -> PilotFit:
     """Return a fit for many columns: of the few that forward selection finds."""
+    shifts = scaling.means / scaling.scales
     reined = np.tanh(table.y / (OUTLYING * noise_of(table, table.y)))
     linear, rest = _first_linear_columns(table, structure.linear, reined)
     rest = np.tanh(rest / noise_of(table, rest))
     few = [_with_first_columns(table, role, rest, shifts) for role in structure.indices]
-    fit = central_fit(table, replace(structure, indices=few, linear=linear), shifts)
+    fit = central_fit(table, replace(structure, indices=few, linear=linear), scaling)
     while len(fit.x) - fit.layout.n_free < len(table.y) / ROWS_PER_COLUMN:
         whole = with_all_columns(fit, structure)
         is_used = whole.layout.carry(np.ones(len(fit.x)), fit.layout) > 0
@@ -93,17 +95,62 @@ def at_level(table: Table, fit: PilotFit, spreads: Array, tau: float) -> PilotFi
     return fit if tau == 0.5 else restarted(table, fit, loss)
 
 
-def at_levels(table: Table, fit: PilotFit, loss: SmoothedCheckLoss, learning: Learning) -> PilotFit:
-    """Return the fit on a table that is stacked by level, with a gap between each pair of links."""
+def at_levels(
+    table: Table, fit: PilotFit, loss: SmoothedCheckLoss, learning: Learning, dummies: list[int]
+) -> PilotFit:
+    """Return the fit on a table that is stacked by level, with a gap between each pair of curves.
+
+    `dummies` are the columns that mark groups.
+    """
     taus, layout = np.unique(loss.tau), fit.layout
     columns, gaps = range(table.Z.shape[1] - len(taus) + 1, table.Z.shape[1]), []
-    for term in layout.terms:
-        if term.is_link and term.by is None:
-            gaps += [replace(term, basis=with_constant(term.basis), by=Factor(k)) for k in columns]
+    for term in _differing_by_level(layout, dummies):
+        basis = _basis_of_gaps(term)
+        gaps += [replace(term, basis=basis, by=Factor(k, group=term.by)) for k in columns]
     fit = fit.moved_to(replace(layout, terms=layout.terms + gaps))
     fit = replace(fit, residuals=np.tile(fit.residuals, len(taus)))
     # The levels share their rows, and so hold less information than as many samples would.
     return improve(table, fit, loss, learning._replace(trust=len(taus) ** -0.5), 2 * MANY_STEPS)
+
+
+def _differing_by_level(layout: Layout, dummies: list[int]) -> list[Term]:
+    """Return the links without a factor; if there is none, the smooth terms and those of groups."""
+    plain = [term for term in layout.terms if term.by is None]
+    if links := [term for term in plain if term.is_link]:
+        return links
+    arguments = [term.argument for term in plain]
+    of_groups = [term for term in layout.terms if term.by and term.by.column in dummies]
+    return plain + [term for term in of_groups if term.argument in arguments]
+
+
+def _basis_of_gaps(term: Term) -> Any:
+    """Return a term's basis with a constant; of a surface's products, only that of its two lines."""
+    basis = term.basis if term.by else with_constant(term.basis)
+    if term.second is None:
+        return basis
+    pairs = [(i, j) for i, j in basis.pairs if i * j <= 1]
+    return TensorProduct.of_pairs(basis.first, basis.second, pairs)
+
+
+def _smooth_terms(table: Table, structure: Structure, scaling: LineScaling) -> list[Term]:
+    """Return the curves, cycles and surfaces. A surface leaves out what other terms hold."""
+    shifts, terms = scaling.means / scaling.scales, []
+    taken: dict[Any, float] = {(column, None): 1 for column in structure.linear}
+    for role in (role for role in structure.smooth if role.is_curve):
+        taken |= {(role.columns[0], by): np.inf for by in _factors(role, shifts)}
+    for role in structure.smooth:
+        for by in _factors(role, shifts):
+            column = role.columns[0]
+            if role.is_curve:
+                terms.append(smooth_term(table, column, by))
+            elif role.period:
+                period = role.period / scaling.scales[column]
+                terms.append(cyclic_term(table, column, by, -shifts[column], period))
+            else:
+                counts = [taken.get((each, by), 0) for each in role.columns]
+                terms.append(surface_term(table, role.columns, by, counts))
+                taken |= {(each, by): np.inf for each in role.columns}
+    return terms
 
 
 def restarted(table: Table, fit: PilotFit, loss: SmoothedCheckLoss) -> PilotFit:
@@ -140,9 +187,9 @@ def _freed(fit: PilotFit, structure: Structure) -> PilotFit:
     layout, variances = fit.layout, fit.variances.copy()
     indexed = {column for role in structure.indices for column in role.columns}
     variances[layout.kinds == "slope"] = FREE
-    for term, place in zip(layout.terms, layout.term_places, strict=True):
-        if not term.is_link and term.by is None and term.source in indexed:
-            variances[place.start] = OVERLAPPED
+    for place, label in enumerate(layout.labels[: layout.n_free]):
+        if label.kind == "slope" and label.owner[1] < 0 and label.owner[0] in indexed:
+            variances[place] = OVERLAPPED
     return replace(fit, variances=variances)
 
 

@@ -1,0 +1,59 @@
+"""The centile chart: the quantiles of a fit of several taus against its one smooth column."""
+
+from typing import Any
+
+import numpy as np
+
+from siqr_cvx.plotting.axes import draw_data, new_axes, panels_for, plain
+from siqr_cvx.support.types import Array
+
+MOST_GROUPS, N_POINTS = 12, 300
+
+
+def centile_groups(estimator: Any) -> Array | None:
+    """Return each row's group, if the fit has several taus, one smooth column, and else dummies."""
+    surface, X = estimator.state_.surface, estimator.data_.X
+    columns = {int(column) for part in surface.components for column in part.columns}
+    if surface.steps is None or len(columns) != 1 or surface.random:
+        return None
+    others = np.delete(X, list(columns), axis=1)
+    if not np.isin(others, (0, 1)).all():
+        return None
+    groups = np.unique(others, axis=0, return_inverse=True)[1].ravel()
+    return groups if groups.max() < MOST_GROUPS else None
+
+
+def plot_centiles(estimator: Any, groups: Array, ax: Any = None) -> Any:
+    """Plot the rows and the centiles of each group in a panel of its own."""
+    data, column = estimator.data_, estimator.state_.surface.components[0].columns[0]
+    if ax is None and not groups.any():
+        ax = np.array([new_axes()])
+    ax, panels = panels_for(ax, groups.max() + 1, "group")
+    for group, panel in enumerate(panels):
+        rows = np.flatnonzero(groups == group)
+        x, grid = data.X[rows, column], np.tile(data.X[rows[0]], (N_POINTS, 1))
+        grid[:, column] = np.linspace(x.min(), x.max(), N_POINTS)
+        draw_data(panel, x, data.y[rows], data.names[column], data.response)
+        for tau, values in zip(estimator.taus_, estimator.predict_design(grid).T, strict=True):
+            label, end = f"{100 * tau:g}%", (x.max(), values[-1])
+            width = 2.0 if tau == 0.5 else 1.2
+            panel.plot(grid[:, column], values, color="C0", linewidth=width, label=label)
+            panel.annotate(label, end, (3, 0), textcoords="offset points", va="center", size=7)
+        panel.set_xlim(right=x.max() + 0.12 * np.ptp(x))
+        panel.set_title(plain(_title(estimator, column, rows[0])))
+    limits = np.array([panel.get_ylim() for panel in panels])
+    for panel in panels:
+        panel.set_ylim(limits.min(), limits.max())
+    return ax
+
+
+def _title(estimator: Any, column: int, row: int) -> str:
+    """Return what marks a row's group: the formula's categories, or else the dummies."""
+    data = estimator.data_
+    if data.variables is None:
+        values = {name: f"{data.X[row, k]:g}" for k, name in enumerate(data.names) if k != column}
+    else:
+        is_same = (np.delete(data.X[row] == data.X, column, axis=1)).all(axis=1)
+        group = data.variables.iloc[data.rows[is_same]]
+        values = {name: own.iloc[0] for name, own in group.items() if own.nunique() == 1}
+    return ", ".join(f"{name} = {value}" for name, value in values.items())
