@@ -63,7 +63,7 @@ class Evaluator:
         """Return the values of a factor that is Python code. `spec` keeps what functions learn."""
         # Integers overflow, so they stay integers only as labels, or where floats fail, as in a & b.
         values = None
-        if not re.match(r"(C|hashed|season)\(|.*\bastype\(", factor):
+        if not re.match(r"(C|hashed|season|unit_number)\(|.*\bastype\(", factor):
             with suppress(TypeError, ValueError, LookupError):
                 values = self._run(factor, spec, self.floats)
         if values is None:

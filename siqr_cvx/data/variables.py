@@ -65,12 +65,17 @@ class Variables:
             return self.estimator.data_.names
         order = {name: k for k, name in enumerate(getattr(self.estimator, "feature_names_in_", ()))}
         names = [name for name in self.rows.columns if not TIMED.fullmatch(name)]
+        names = [name for name in names if not self._is_random(name)]
         return sorted(names, key=lambda name: order.get(name, len(order)))
 
     @cached_property
     def design(self) -> Matrix:
         """The design matrix of the rows."""
         return design_of(self.estimator, self.rows)
+
+    def _is_random(self, name: str) -> bool:
+        """Return whether a variable holds the units of random effects."""
+        return f"unit_number({name})" in self.estimator.data_.names
 
     def values(self, name: str) -> Array:
         """Return one variable, or raise an error that suggests another."""
@@ -139,8 +144,11 @@ class Variables:
         if not self.has_formula:
             row = [chosen.get(name, np.median(self.values(name))) for name in self.names]
             return type(self)(self.estimator, np.tile(np.array(row, dtype=float), (count, 1)))
-        columns = {}
+        columns: dict[str, list[Any]] = {}
         for name, column in self.rows.items():
+            if self._is_random(name):  # no unit: the population's level
+                columns[name] = [None] * count
+                continue
             # The median is a value that occurs, so that a whole number stays whole.
             is_number = name not in self.names or self.levels(name) is None
             usual = column.quantile(interpolation="lower") if is_number else column.mode()[0]

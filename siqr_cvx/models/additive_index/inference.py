@@ -124,7 +124,7 @@ class AdditiveIndexSummarizer(Summarizer):
             facts["tau"] = ", ".join(f"{tau:g}" for tau in self.model.taus_)
         for part in self.model.state_.surface.components:
             text = f"{self.model.edf_[part.name]:.1f} degrees of freedom"
-            if len(part.columns) > 1:
+            if part.name.startswith("index"):
                 times = f" times {listing([names[k] for k in part.by])}" * bool(part.by)
                 text = f"a link of {listing([names[k] for k in part.columns], 6)}{times}; {text}"
             facts[part.name] = text
@@ -158,7 +158,7 @@ def traces(model: AdditiveIndexModel, fit: Fit, n_points: int) -> Iterator[Trace
     """Yield each curve over the range of the data; a link once for each level."""
     units, layout, point = model.units, model.plan.layout, fit.state.point
     components = {part.name: part for part in fit.state.surface.components}
-    for term in (term for term in layout.terms if not units.is_gap(term)):
+    for term in (term for term in layout.terms if not units.is_gap(term) and term.second is None):
         part, by = components[units.name_of(term)], None if term.by is None else term.by.column
         argument = part.argument(model.data.X)
         grid = np.linspace(argument.min(), argument.max(), n_points)

@@ -58,12 +58,26 @@ def uncertainty(estimator: Any) -> Uncertainty:
     bread, places = inverse @ free.T, data.places_when_merged()
     dispersion = np.sum(weights * signs**2) / np.sum(weights * curvatures)
     bias = dispersion * bread.T @ prior @ bread
-    if len(taus) == 1 and isinstance(model.loss_function, Check):
+    if model.effects is not None:
+        by_level = rows.reshape(len(taus), n_rows, -1)
+        gradient = np.einsum("ti,tij->ij", weights * curvatures, by_level) / weights.sum()
+        scores = np.einsum("ti,tij->ij", signs, by_level) + model.effects.influence(gradient)
+        sandwich = _by_unit(
+            scores[places] * counts[:, None], bread, model.effects.rows.units[places]
+        )
+    elif len(taus) == 1 and isinstance(model.loss_function, Check):
         sandwich = Sandwich.of_counts(rows[places], bread, signs[0, places], model.tau, counts)
     else:
         scores = np.einsum("ti,tij->ij", signs, rows.reshape(len(taus), n_rows, -1))
         sandwich = Sandwich.of_counts(scores[places], bread, np.ones(len(places)), None, counts)
     return Uncertainty(sandwich, bias, active)
+
+
+def _by_unit(scores: Array, bread: Array, units: Array) -> Sandwich:
+    """Return the sandwich in which each unit's first row holds the scores of all its rows."""
+    totals = np.zeros_like(scores)
+    np.add.at(totals, np.unique(units, return_index=True)[1][units], scores)
+    return Sandwich(totals, bread, np.ones(len(units)), None)
 
 
 def coef_slopes(model: AdditiveIndexModel, point: Point) -> Array:
@@ -108,7 +122,7 @@ def _derivatives(
     """Return the scaled loss's slope at each row, and its expected curvature there."""
     loss, scale = model.loss_function, model.scaling.scale
     if isinstance(loss, Check):
-        table = Table.of(model.data, model.scaling)
+        table = model.rows
         densities = _densities(table, residuals, tau, weights, model.plan.freedom.sum())
         return check_signs(residuals, tau, 1 + np.abs(table.y)), densities
     if not isinstance(loss, SmoothLoss):
