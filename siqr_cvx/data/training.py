@@ -42,6 +42,13 @@ class AlreadyRead(NamedTuple):
 
     data: Data
     design_spec: Any = None
+    noted: Mapping[str, Any] = {}  # what reading them left on the estimator, for `predict`
+
+    @classmethod
+    def by(cls, reader: Any, X: Table, y: Any, sample_weight: Any = None) -> "AlreadyRead":
+        """Return the rows as an unfitted estimator reads them, for several fits of its copies."""
+        data = read_training(reader, X, y, sample_weight, allow_sparse=False)
+        return cls(data, noted={k: v for k, v in vars(reader).items() if k.endswith("_")})
 
 
 @one_thread_at_a_time()
@@ -62,6 +69,7 @@ def read_training(
     `groups` only keep their column out of the covariates; the folds read them.
     """
     if isinstance(X, AlreadyRead):
+        vars(estimator).update(X.noted)
         if X.design_spec is not None:
             estimator.design_spec_ = X.design_spec
         return X.data

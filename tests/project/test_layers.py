@@ -17,7 +17,8 @@ LAYERS = [  # each may import from those after it
     "steps storage",
     "models",
     "verification",
-    "base.estimator base.tools base.marginal base.multi_quantile base.neighbours base.shape",
+    "base.estimator base.tools base.marginal base.multi_quantile base.neighbours base.shape"
+    " base.backtest base.calibration base.refits",
     "plotting",
     "inference",
     "base",

@@ -13,6 +13,7 @@ from siqr_cvx.data.scaling import Regression, location_scale
 from siqr_cvx.inference.draws import on_all_rows
 from siqr_cvx.models.linear import problems
 from siqr_cvx.models.linear.problems import RegressionStep
+from siqr_cvx.models.linear.repeated import RepeatedRegression
 from siqr_cvx.penalties import Lasso, as_penalty
 from siqr_cvx.problem.lowering import Terms
 from siqr_cvx.problem.readable import ReadableProblem
@@ -72,6 +73,15 @@ class LinearModel(Model):
         if line is None or self.step.engine != COMPILED:
             line = self.step.solve(tau=tau)
         return self._as_fit(line, Strength(), tau)
+
+    def solve_each(self, taus: Array, starts: list[Fit]) -> list[Fit]:
+        """Fit at several taus without penalty and constraints, each from a fit on similar rows."""
+        data, fits = self.data, []
+        regression = RepeatedRegression(data.X, data.weights, data.has_intercept, self.solver)
+        for tau, start in zip(taus, starts, strict=True):
+            (line,) = regression.solve(data.y[None], tau, Regression(start.coef, start.intercept))
+            fits.append(self._as_fit(line, Strength(), tau))
+        return fits
 
     @cached_property
     def _y_scale(self) -> float:
