@@ -17,24 +17,23 @@ from sklearn.utils import get_tags
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 from sklearn.utils.validation import check_is_fitted
 
+from siqr_cvx.base.calibration import PredictedQuantiles
 from siqr_cvx.base.estimator import QuantileRegressor, mean_score
 from siqr_cvx.base.fitted import one_fit
-from siqr_cvx.base.neighbours import fit_each_tau
+from siqr_cvx.base.neighbours import fit_each_tau, predict_each
 from siqr_cvx.base.transaction import Certified, all_or_nothing
 from siqr_cvx.data.arrays import as_vector
 from siqr_cvx.data.frames import row_labels
 from siqr_cvx.data.labels import in_row_order
-from siqr_cvx.data.new_rows import read_outcomes
 from siqr_cvx.inference.average import fitted_estimator
 from siqr_cvx.inference.curve import has_free_link
 from siqr_cvx.inference.kernel_density import adaptive_density, step_cdf
 from siqr_cvx.inference.multi import final_step, gather_by_tau, summarize_multi
 from siqr_cvx.inference.options import AnySummaryOptions
 from siqr_cvx.inference.summary import Summary
-from siqr_cvx.losses import Check, Expectile, Smoothed, as_loss
 from siqr_cvx.plotting.band import PlotOptions
 from siqr_cvx.plotting.quantiles import plot_quantiles
-from siqr_cvx.support.checks import check_level, check_taus
+from siqr_cvx.support.checks import check_taus
 from siqr_cvx.support.ledger import record
 from siqr_cvx.support.types import Array, ArrayLike, Axes, Estimator, Table
 from siqr_cvx.support.warning import warn
@@ -42,7 +41,7 @@ from siqr_cvx.support.warning import warn
 MAX_MASS = 0.16  # a grid of deciles has 0.15 at each end; a coarser one shows no shape
 
 
-class MultiQuantile(Certified, MetaEstimatorMixin, BaseEstimator):
+class MultiQuantile(PredictedQuantiles, Certified, MetaEstimatorMixin, BaseEstimator):
     """Fit a copy of an estimator at each of several quantiles.
 
     Parameters
@@ -115,10 +114,15 @@ class MultiQuantile(Certified, MetaEstimatorMixin, BaseEstimator):
         MultiQuantile
             The estimator itself.
         """
-        for name in {"estimators_", "calibration_"} & set(vars(self)):
-            delattr(self, name)
+        vars(self).pop("estimators_", None)
+        self._forget_calibration()
         self.taus_ = check_taus(self.taus)
         last = final_step(self.estimator)
+        if isinstance(last, BaseEstimator) and last.get_params(deep=False).get("taus") is not None:
+            raise ValueError(
+                f"estimator has taus of its own, and fits them together; got {last!r}. Fit it by "
+                "itself, without MultiQuantile: it has predict_distribution and calibrate too."
+            )
         if not isinstance(last, BaseEstimator) or "tau" not in last.get_params(deep=False):
             raise ValueError(
                 "estimator must have a tau, as LinearQuantileRegressor() does, or be a pipeline "
@@ -165,7 +169,7 @@ class MultiQuantile(Certified, MetaEstimatorMixin, BaseEstimator):
             In the order of `taus_`.
         """
         check_is_fitted(self)
-        quantiles = np.column_stack([model.predict(X) for model in self.estimators_])
+        quantiles = predict_each(self.estimators_, X)
         if self.rearrange:
             quantiles[:, np.argsort(self.taus_)] = np.sort(quantiles, axis=1)
         return quantiles
@@ -192,7 +196,8 @@ class MultiQuantile(Certified, MetaEstimatorMixin, BaseEstimator):
         """Return the conditional distribution function that the fitted quantiles imply.
 
         Each quantile stands for the levels that are nearer to its tau than to any other. So the
-        result is a step function, which needs many taus to be of use.
+        result is a step function, which needs many taus to be of use. It has every value at every
+        row; for one value per row, and for tails, use `predict_distribution`.
 
         Parameters
         ----------
@@ -232,84 +237,17 @@ class MultiQuantile(Certified, MetaEstimatorMixin, BaseEstimator):
             found[row] = function(quantiles[row, np.argsort(self.taus_)], masses, values)
         return found
 
-    def _require_quantiles(self, what: str) -> None:
-        """Refuse to read fits as quantiles, if their loss has another target, as expectiles do."""
-        model = final_step(self._fits[0])
-        loss = as_loss(getattr(model, "arguments_", {}).get("loss"))
-        if isinstance(loss, Expectile):
-            raise ValueError(
-                f"{what} needs quantiles, and fits under loss={loss!r} are expectiles: the share of "
-                "rows below one is not its tau. Fit with loss=None, or for an interval "
-                "call calibrate() first."
-            )
-        if not isinstance(loss, Check | Smoothed):
-            warn(
-                f"{what} needs quantiles, and fits under loss={loss!r} may differ from them. Fit "
-                "with loss=None, or for an interval call calibrate() first."
-            )
+    def _reader(self) -> Any:
+        return final_step(self._fits[0])
 
-    def calibrate(self, X: Table, y: ArrayLike | None = None) -> Self:
-        """Keep the errors on rows that `fit` has not seen, to calibrate `prediction_interval`.
-
-        Parameters
-        ----------
-        X, y
-            Rows drawn like those to be predicted, with their responses.
-
-        Returns
-        -------
-        MultiQuantile
-            The estimator itself.
-        """
-        model = final_step(self._fits[0])
-        y, _, quantiles = read_outcomes(model, X, y, None, self.predict(X))
-        self.calibration_ = y[:, None] - quantiles
-        return self
-
-    def prediction_interval(self, X: Table, level: float | None = None) -> Array:
-        """Return a lower and an upper limit for each row's response, as two columns.
-
-        The limits are the quantiles at ``(1 - level) / 2`` and ``(1 + level) / 2``; by default, the
-        outermost two. After `calibrate`, the nearest fitted pair is widened or narrowed by split
-        conformal prediction (Romano, Patterson and Candes, 2019), so that a new row from the
-        population of the calibration rows is covered with probability at least `level`.
-
-        Parameters
-        ----------
-        X : array or data frame
-            Rows with the columns that `fit` had.
-        level : float, optional
-            The probability with which the interval should hold the response.
-        """
-        check_is_fitted(self)
-        taus, is_calibrated = self.taus_, hasattr(self, "calibration_")
-        if not is_calibrated:
-            self._require_quantiles("An interval without calibrate()")
-        if level is None and len(taus) == 1:
-            raise ValueError("An interval needs two taus, or else calibrate() and a level.")
-        if level is None:
-            wanted, level = np.array([taus.min(), taus.max()]), float(np.ptp(taus))
-        else:
-            wanted = 0.5 + check_level(level, "level") * np.array([-0.5, 0.5])
-        pair = np.abs(taus - wanted[:, None]).argmin(axis=1)
-        if not is_calibrated and not np.allclose(taus[pair], wanted, rtol=0, atol=1e-9):
-            raise ValueError(
-                f"level={level:g} needs the taus {wanted[0]:g} and {wanted[1]:g}; got "
-                f"{taus.tolist()}. Fit those, or call calibrate() first."
-            )
-        limits = np.sort(self.predict(X)[:, pair], axis=1)
-        if not is_calibrated:
-            return limits
-        margin = _conformal_margin(self.calibration_[:, pair], level)
-        # A negative margin may close an interval, but must not turn it inside out.
-        return limits + np.maximum(margin, -np.diff(limits, axis=1) / 2) * [-1, 1]
-
-    def predict_interval(self, X: Table, level: float | None = None) -> Array:
+    def predict_interval(
+        self, X: Table, level: float | None = None, groups: ArrayLike | None = None
+    ) -> Array:
         """Return `prediction_interval`, of which this is another name.
 
         Parameters
         ----------
-        X, level
+        X, level, groups
             As for `prediction_interval`.
 
         Returns
@@ -317,7 +255,7 @@ class MultiQuantile(Certified, MetaEstimatorMixin, BaseEstimator):
         array of shape (n_rows, 2)
             The lower and the upper limits.
         """
-        return self.prediction_interval(X, level)
+        return self.prediction_interval(X, level, groups)
 
     def score(
         self, X: Table, y: ArrayLike | None = None, sample_weight: ArrayLike | None = None
@@ -484,15 +422,3 @@ def _has_free_sign(model: QuantileRegressor) -> bool:
     if not has_free_link(fit):
         return False
     return not model.model_.bind(model.data_).is_oriented(fit.coef, fit.strength)
-
-
-def _conformal_margin(residuals: Array, level: float) -> float:
-    """Return how far to move both limits, given the calibration rows' residuals about them."""
-    scores = np.sort(np.maximum(-residuals.max(axis=1), residuals.min(axis=1)))
-    rank = int(np.ceil((len(scores) + 1) * level - 1e-9))
-    if rank > len(scores):
-        raise ValueError(
-            f"level={level:g} needs at least {np.ceil(level / (1 - level) - 1e-9):.0f} calibration "
-            f"rows; got {len(scores)}. Use more rows, or a lower level."
-        )
-    return float(scores[rank - 1])

@@ -1,17 +1,20 @@
-"""Fit an estimator at many taus, each from its neighbour where that only saves time."""
+"""Fit an estimator at many taus: read the rows once, and start each fit from its neighbour."""
 
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 from sklearn import config_context, get_config
 from sklearn.base import clone
 
 from siqr_cvx.base.fitted import OneModel
+from siqr_cvx.data.new_rows import where_complete
+from siqr_cvx.data.training import AlreadyRead
 from siqr_cvx.inference.multi import final_step
 from siqr_cvx.support.ledger import recording
 from siqr_cvx.support.parallel import parallel_map
-from siqr_cvx.support.types import Table
+from siqr_cvx.support.types import Array, Table
 from siqr_cvx.support.warning import held_warnings
 
 MAX_RUN = 25  # taus that one worker takes in a row; fixed, so that workers do not matter
@@ -32,6 +35,9 @@ def fit_each_tau(
     estimator: Any, taus: list[float], arguments: Arguments, n_jobs: int | None
 ) -> list[FitAtTau]:
     """Return a fitted copy of the estimator for each of the different `taus`, in their order."""
+    X, y, keywords = arguments
+    if is_built_in(estimator, "fit") and estimator.formula and set(keywords) <= {"sample_weight"}:
+        arguments = AlreadyRead.by(clone(estimator), X, y, keywords.get("sample_weight")), None, {}
     shares_work = isinstance(estimator, OneModel) and estimator.has_neighbours
     ordered, longest = sorted(taus), MAX_RUN if shares_work else 1
     runs = [ordered[:1]]
@@ -42,6 +48,26 @@ def fit_each_tau(
     fit_run = partial(_fit_run, get_config(), estimator, arguments)
     fits = [fit for run in parallel_map(fit_run, runs, n_jobs, "quantiles") for fit in run]
     return [fits[ordered.index(tau)] for tau in taus]
+
+
+def predict_each(models: list[Any], X: Table) -> Array:
+    """Return the models' predictions as columns. A formula that they share is evaluated once."""
+    first = models[0]
+    spec = first.design_spec_ if is_built_in(first, "predict") else None
+    if spec is None or first.data_.units or any(m.design_spec_ is not spec for m in models):
+        return np.column_stack([model.predict(X) for model in models])
+
+    def predict(rows: Table) -> Array:
+        design = first.design_matrix(rows)
+        return np.column_stack([model.predict_design(design) for model in models])
+
+    return where_complete(first, X, predict)
+
+
+def is_built_in(estimator: Any, method: str) -> bool:
+    """Return whether a method is the library's. A subclass's own may change the rows first."""
+    owner = next((each for each in type(estimator).__mro__ if method in vars(each)), object)
+    return isinstance(estimator, OneModel) and owner.__module__.startswith("siqr_cvx.")
 
 
 def _fit_run(

@@ -8,6 +8,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from siqr_cvx.base.calibration import PredictedQuantiles
 from siqr_cvx.data.arrays import as_vector
 from siqr_cvx.data.new_rows import where_complete
 from siqr_cvx.exceptions import SolverError
@@ -99,7 +100,7 @@ def quantile_process(
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class QuantileProcess:
+class QuantileProcess(PredictedQuantiles):
     """What `quantile_process` returns. Its methods take new rows as `predict` does.
 
     Attributes
@@ -134,6 +135,29 @@ class QuantileProcess:
     def has_intercept(self) -> bool:
         """Whether an intercept was fitted; if not, `intercept` is zero."""
         return self._median.data_.has_intercept
+
+    @property
+    def taus_(self) -> Array:
+        """The levels of `predict_distribution`: steps of 0.05, or with many rows 0.025 or 0.01."""
+        rows_per_coef = len(self._median.data_.y) / (len(self.names) + 1)
+        count = 100 if rows_per_coef >= 500 else 40 if rows_per_coef >= 200 else 20
+        return np.arange(1, count) / count
+
+    def predict_quantiles(self, X: Table) -> Array:
+        """Return `quantile` at the levels `taus_`.
+
+        Parameters
+        ----------
+        X
+            Rows with the columns that `fit` had.
+        """
+        return self.quantile(X, self.taus_)
+
+    def _reader(self) -> LinearQuantileRegressor:
+        return self._median
+
+    def _levels(self) -> Array:
+        return self.taus_
 
     @cached_property
     def _masses(self) -> Array:

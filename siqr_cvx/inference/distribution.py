@@ -1,0 +1,225 @@
+"""The distribution of each row's response that a few of its quantiles imply."""
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from scipy.special import ndtr, ndtri, ndtri_exp, xlogy
+
+from siqr_cvx.data.frames import as_numbers, as_pandas
+from siqr_cvx.data.labels import in_row_order
+from siqr_cvx.support.checks import check_level, check_taus
+from siqr_cvx.support.parallel import spawn_seeds
+from siqr_cvx.support.types import Array, ArrayLike, Seed
+
+TAIL_SPAN = 0.5  # in normal scores: quantiles that are closer together tell a tail's scale badly
+
+
+class PredictiveDistribution:
+    """One distribution per row, used like a frozen SciPy distribution with arrays as parameters.
+
+    Between two taus, the quantile is linear in the normal score ``z = norm.ppf(tau)``. Beyond the
+    outer taus the tails are exponential. Each starts with the density of the normal law through
+    the outermost quantile and the nearest one that lies at least 0.5 further in, in z. Equal
+    quantiles make a point mass.
+
+    An argument is one number, one per row, or an array whose last axis has either length. So
+    ``ppf([[0.1], [0.9]])`` has shape (2, n_rows).
+
+    Parameters
+    ----------
+    taus : sequence of float
+        Two or more different levels.
+    quantiles : array of shape (n_rows, n_taus)
+        Each row is sorted. One with a NaN gives NaN throughout.
+    labels : pandas Index, optional
+        Of the rows. A Series that is passed to a method is matched to them.
+
+    Examples
+    --------
+    >>> forecast = PredictiveDistribution([0.25, 0.5, 0.75], [[1.0, 2.0, 4.0], [0.0, 1.0, 2.0]])
+    >>> forecast.cdf([4.0, 1.0]).round(9)
+    array([0.75, 0.5 ])
+    """
+
+    def __init__(
+        self, taus: ArrayLike, quantiles: ArrayLike, labels: pd.Index | None = None
+    ) -> None:
+        levels, values = check_taus(taus), np.asarray(quantiles, dtype=float)
+        if len(levels) < 2:
+            raise ValueError(
+                f"A distribution needs several taus; got {levels.tolist()}. Fit "
+                "MultiQuantile(estimator, taus), or an estimator with taus=."
+            )
+        if values.shape[1:] != levels.shape:
+            raise ValueError(
+                f"quantiles needs a column for each of {len(levels)} taus; got shape {values.shape}."
+            )
+        self.taus, self.quantiles, self.labels = np.sort(levels), np.sort(values, axis=1), labels
+        self.quantiles[~np.isfinite(values).all(axis=1)] = np.nan
+        self._scores = ndtri(self.taus)
+        self._slopes = np.diff(self.quantiles, axis=1) / np.diff(self._scores)
+        self._lower_scale = _tail_scale(self._scores, self.quantiles)
+        self._upper_scale = _tail_scale(-self._scores[::-1], -self.quantiles[:, ::-1])
+
+    def __len__(self) -> int:
+        return len(self.quantiles)
+
+    def __repr__(self) -> str:
+        return (
+            f"Predictive distribution of {len(self):,} rows, from {len(self.taus)} quantiles "
+            f"between {self.taus[0]:g} and {self.taus[-1]:g}"
+        )
+
+    def zscore(self, y: ArrayLike | float) -> Array:
+        """Return ``norm.ppf(cdf(y))``, which stays finite far into the tails."""
+        y = self._by_row("y", y)
+        piece, below, above = self._locate(y)
+        rows = np.arange(len(self))
+        with np.errstate(all="ignore"):
+            inner = (y - self.quantiles[rows, piece]) / self._slopes[rows, piece]
+            lower = ndtri_exp(np.log(self.taus[0]) - below)
+            upper = -ndtri_exp(np.log1p(-self.taus[-1]) - above)
+        return self._by_region(y, lower, self._scores[piece] + inner, upper)
+
+    def cdf(self, y: ArrayLike | float) -> Array:
+        """Return the probability of a response of at most y."""
+        return ndtr(self.zscore(y))
+
+    def sf(self, y: ArrayLike | float) -> Array:
+        """Return the probability of a response above y."""
+        return ndtr(-self.zscore(y))
+
+    def pdf(self, y: ArrayLike | float) -> Array:
+        """Return the density at y. It jumps at the quantiles, and leaves out any point mass."""
+        y = self._by_row("y", y)
+        piece, below, above = self._locate(y)
+        with np.errstate(all="ignore"):
+            inner = stats.norm.pdf(self.zscore(y)) / self._slopes[np.arange(len(self)), piece]
+            lower = self.taus[0] * np.exp(-below) / self._lower_scale
+            upper = (1 - self.taus[-1]) * np.exp(-above) / self._upper_scale
+        lower, upper = np.where(np.isinf(below), 0.0, lower), np.where(np.isinf(above), 0.0, upper)
+        return self._by_region(y, lower, inner, upper)
+
+    def ppf(self, q: ArrayLike | float) -> Array:
+        """Return the quantile at the level q. At a fitted tau it is the fitted quantile."""
+        q = self._by_row("q", q)
+        if (is_outside := (q < 0) | (q > 1)).any():
+            raise ValueError(f"q must lie between 0 and 1; got {q[is_outside][0]:g}.")
+        piece, score = self._piece_of(q)
+        rows = np.arange(len(self))
+        inner = self.quantiles[rows, piece] + self._slopes[rows, piece] * (
+            score - self._scores[piece]
+        )
+        with np.errstate(all="ignore"):
+            lower = self._lower_scale * np.log(np.minimum(q / self.taus[0], 1))
+            upper = self._upper_scale * np.log(np.minimum((1 - q) / (1 - self.taus[-1]), 1))
+        lower = np.where(self._lower_scale > 0, lower, 0.0)
+        return inner + lower - np.where(self._upper_scale > 0, upper, 0.0)
+
+    def median(self) -> Array:
+        """Return each row's median."""
+        return self.ppf(0.5)
+
+    def interval(self, confidence: float) -> tuple[Array, Array]:
+        """Return the lower and the upper limits of the central interval with this probability."""
+        tail = (1 - check_level(confidence, "confidence")) / 2
+        return self.ppf(tail), self.ppf(1 - tail)
+
+    def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Seed = None) -> Array:
+        """Return one draw per row; with ``size=(k, n_rows)``, k of them."""
+        rng = np.random.default_rng(spawn_seeds(random_state, 1)[0])
+        levels = rng.random(len(self) if size is None else size)
+        if len(self) > 1 and levels.shape[-1:] != (len(self),):
+            raise ValueError(
+                f"size must end in the number of rows; got {size!r}. For k draws of each row, "
+                f"pass size=(k, {len(self)})."
+            )
+        return self.ppf(levels)
+
+    def mean(self) -> Array:
+        """Return each row's mean."""
+        return self.quantiles[:, 0] + self._integral(np.ones(len(self)))
+
+    def shortfall(self, level: float) -> Array:
+        """Return the mean response in the tail beyond the quantile at `level`, in the units of y.
+
+        That is the lower tail for a level of at most 0.5, and else the upper one.
+        """
+        below = self._integral(np.full(len(self), check_level(level, "level")))
+        if level <= 0.5:
+            return self.quantiles[:, 0] + below / level
+        return self.quantiles[:, 0] + (self._integral(np.ones(len(self))) - below) / (1 - level)
+
+    def crps(self, y: ArrayLike | float) -> Array:
+        """Return the continuous ranked probability score of y; smaller is better.
+
+        It is twice the check loss, integrated over all levels, and is computed in closed form.
+        """
+        y = self._by_row("y", y)
+        level = self.cdf(y)
+        above = self._integral(np.ones(len(self))) - self._integral(level)
+        return (y - self.quantiles[:, 0]) * (2 * level - 1) + 2 * (above - self._moment())
+
+    def _by_row(self, name: str, values: ArrayLike | float) -> Array:
+        found = as_numbers(name, as_pandas(in_row_order(name, values, self.labels)))
+        if len(self) > 1 and found.shape[-1:] not in ((), (1,), (len(self),)):
+            raise ValueError(
+                f"{name} needs one value, or one for each of {len(self)} rows; got shape "
+                f"{found.shape}. For every value at every row, pass np.reshape({name}, (-1, 1))."
+            )
+        return found + np.zeros(len(self))
+
+    def _locate(self, y: Array) -> tuple[Array, Array, Array]:
+        """Return the piece between two quantiles that holds y, and its distance into each tail."""
+        piece = np.zeros(y.shape, dtype=int)
+        for column in self.quantiles.T[1:-1]:
+            piece += column <= y
+        with np.errstate(all="ignore"):
+            below = (self.quantiles[:, 0] - y) / self._lower_scale
+            above = (y - self.quantiles[:, -1]) / self._upper_scale
+        return piece, below, np.where(self._upper_scale == 0, np.inf, above)
+
+    def _by_region(self, y: Array, lower: Array, inner: Array, upper: Array) -> Array:
+        return np.select(
+            [y < self.quantiles[:, 0], y >= self.quantiles[:, -1]], [lower, upper], inner
+        )
+
+    def _piece_of(self, q: Array) -> tuple[Array, Array]:
+        """Return the piece between two taus that is nearest to q, and q's normal score in it."""
+        piece = np.searchsorted(self.taus[1:-1], q, side="right")
+        return piece, ndtri(np.clip(q, self.taus[0], self.taus[-1]))
+
+    # Both integrals are of the quantile function less the lowest fitted quantile, which keeps
+    # the digits of a response far from zero. That is a sum of ramps in z, and the two tails.
+
+    def _integral(self, q: Array) -> Array:
+        """Return the integral over the levels from 0 to q."""
+        first, last = self.taus[0], 1 - self.taus[-1]
+        low, high = np.minimum(q, first), np.minimum(1 - q, last)
+        total = self._lower_scale * (xlogy(low, low / first) - low)
+        total += self._upper_scale * (xlogy(high, high / last) - high + last)
+        score = ndtri(q)
+        for k, slope in enumerate(self._slopes.T):
+            start, end = self._scores[k], np.clip(score, *self._scores[k : k + 2])
+            total += slope * ((end - start) * q - _area(end) + _area(start))
+        return total
+
+    def _moment(self) -> Array:
+        """Return the integral of the level times the quantile, over all levels."""
+        z, first, last = self._scores, self.taus[0], 1 - self.taus[-1]
+        squares = z * self.taus**2 + 2 * self.taus * stats.norm.pdf(z)
+        squares -= ndtr(np.sqrt(2) * z) / np.sqrt(np.pi)  # the integral of ndtr(z) ** 2
+        tails = self._upper_scale * (last - last**2 / 4) - self._lower_scale * first**2 / 4
+        return tails + self._slopes @ np.diff(z - squares) / 2
+
+
+def _area(z: Array) -> Array:
+    """Return the integral of the normal distribution function up to z."""
+    return z * ndtr(z) + np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
+
+
+def _tail_scale(scores: Array, quantiles: Array) -> Array:
+    """Return each row's mean distance below its lowest quantile, given that it falls there."""
+    inner = min(int(np.searchsorted(scores, scores[0] + TAIL_SPAN)), len(scores) - 1)
+    slope = (quantiles[:, inner] - quantiles[:, 0]) / (scores[inner] - scores[0])
+    return slope * ndtr(scores[0]) / stats.norm.pdf(scores[0])
