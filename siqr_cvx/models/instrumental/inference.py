@@ -1,0 +1,104 @@
+"""The sandwich and the summary of an instrumented fit."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+
+from siqr_cvx.base.contract import Fit
+from siqr_cvx.data.scaling import standardize
+from siqr_cvx.inference.covariance import Sandwich, check_signs
+from siqr_cvx.inference.density import window_densities
+from siqr_cvx.inference.resampler import Resampler
+from siqr_cvx.inference.summarizer import Errors, Method, Summarizer
+from siqr_cvx.models.instrumental.algorithm import InstrumentalModel
+from siqr_cvx.support.loss import as_counts
+from siqr_cvx.support.types import Array
+from siqr_cvx.support.wording import listing
+
+WEAK = 10.0  # Staiger and Stock's (1997) rule of thumb for the first stage's F
+
+
+def densities(residuals: Array, tau: float, counts: Array) -> Array:
+    """Return each row's term of Powell's estimate of the density at zero; all zero under heavy ties."""
+    scale = np.quantile(np.abs(residuals), 0.75) or 1.0
+    return window_densities(residuals / scale, tau, counts) / scale
+
+
+def sandwich_of(model: InstrumentalModel, fit: Fit) -> Sandwich | None:
+    """Return that of the equations ``sum(sign(residual) * (1, controls, instruments)) = 0``."""
+    data, counts, n_ones = model.data, as_counts(model.weights), int(model.data.has_intercept)
+    residuals = data.y - model.predict(fit, data.X)
+    design, means, scales = standardize(data.X, counts, data.has_intercept, n_ones)
+    rows = design.copy()
+    fitted = model.first_stage.fitted
+    rows[:, n_ones + np.flatnonzero(model.is_endogenous)] = fitted / np.sqrt(
+        np.mean(fitted**2, axis=0)
+    )
+    jacobian = (rows.T * (counts * densities(residuals, model.tau, counts))) @ design
+    if np.linalg.matrix_rank(jacobian) < len(jacobian):
+        return None
+    to_user = np.diag(np.r_[[1.0] * n_ones, 1 / scales])
+    to_user[:n_ones, n_ones:] = -means / scales
+    bread = (to_user @ np.linalg.inv(jacobian)).T
+    return Sandwich.of_counts(
+        rows, bread, check_signs(residuals, model.tau, data.y), model.tau, counts
+    )
+
+
+def caveats(fitted: Any) -> list[str]:
+    """Return what makes the estimates doubtful: weak instruments, or a search without a root."""
+    found = []
+    if fitted.first_stage_f_ < WEAK:
+        found.append(
+            f"The instruments are weak: the first stage's F is {fitted.first_stage_f_:.3g}, below "
+            f"{WEAK:g}. The estimates and their standard errors are unreliable; use confidence_set()."
+        )
+    if names := [
+        n for n, is_root in zip(fitted.endogenous_, fitted.state_, strict=True) if not is_root
+    ]:
+        found.append(
+            f"The search for the effect of {listing(names)} reached its edge, and found no value at "
+            "which the instruments explain nothing. The nearest is returned. Widen bounds=, or look "
+            "at plot()."
+        )
+    return found
+
+
+def _asymptotic(summarizer: Summarizer) -> Errors:
+    fitted = summarizer.model
+    if summarizer.is_penalized or fitted.constraints is not None:
+        return Errors(
+            notes=["There is no formula under a penalty or constraints. Use se='bootstrap'."]
+        )
+    sandwich = sandwich_of(fitted.model_.bind(fitted.data_), fitted.solution_)
+    if sandwich is None:
+        return Errors(
+            notes=["Too few rows lie near the fit to tell the density. Use se='bootstrap'."]
+        )
+    return Errors("sandwich", sandwich.cov, sandwich=sandwich)
+
+
+def _refuse_split(summarizer: Summarizer) -> Errors:
+    raise ValueError("se='split' does not allow for instruments. Use confidence_set().")
+
+
+class InstrumentalResampler(Resampler):
+    # The wild scheme redraws the errors, and would lose their tie to the endogenous columns.
+    schemes: ClassVar = {k: scheme for k, scheme in Resampler.schemes.items() if k != "wild"}
+
+
+class InstrumentalSummarizer(Summarizer):
+    title = "Instrumental quantile regression"
+    formulas: ClassVar = {"asymptotic": Method(_asymptotic), "split": Method(_refuse_split)}
+    aliases: ClassVar = {"auto": "asymptotic"}
+    resampler = InstrumentalResampler
+
+    def facts(self) -> dict[str, Any]:
+        return super().facts() | {
+            "endogenous": ", ".join(self.model.endogenous_),
+            "instruments": self.model.model_.instruments.shape[1],
+            "first-stage F": self.model.first_stage_f_,
+        }
+
+    def notes(self) -> list[str]:
+        return caveats(self.model)
