@@ -24,6 +24,9 @@ from .models.additive_index.estimator import (
     AdditiveIndexQuantileRegressor as AdditiveIndexQuantileRegressor,
 )
 from .models.censored.estimator import CensoredQuantileRegressor as CensoredQuantileRegressor
+from .models.instrumental.estimator import (
+    InstrumentalQuantileRegressor as InstrumentalQuantileRegressor,
+)
 from .models.joint.composite import CompositeQuantileRegressor as CompositeQuantileRegressor
 from .models.joint.noncrossing import NonCrossingQuantileRegressor as NonCrossingQuantileRegressor
 from .models.linear.estimator import LinearQuantileRegressor as LinearQuantileRegressor
@@ -44,6 +47,9 @@ from .models.sliced.estimator import (
 )
 from .models.transformed.estimator import (
     TransformedQuantileRegressor as TransformedQuantileRegressor,
+)
+from .models.unconditional.estimator import (
+    UnconditionalQuantileRegressor as UnconditionalQuantileRegressor,
 )
 from .problem.api import solve as solve
 from .problem.atoms import check_loss as check_loss

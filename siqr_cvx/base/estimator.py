@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from siqr_cvx.base.alpha import Path
 from siqr_cvx.base.alternation import Run
+from siqr_cvx.base.calibration import PredictedQuantiles
 from siqr_cvx.base.contract import Fit, Model
 from siqr_cvx.base.folds import Folds
 from siqr_cvx.base.marginal import MarginalEffects
@@ -50,7 +51,9 @@ from siqr_cvx.support.warning import warn
 FREE_ARGUMENTS = ("n_jobs", "verbose")  # they change no result, and so may change after a fit
 
 
-class QuantileRegressor(Tuning, SharedTools, MarginalEffects, RegressorMixin, BaseEstimator):
+class QuantileRegressor(
+    PredictedQuantiles, Tuning, SharedTools, MarginalEffects, RegressorMixin, BaseEstimator
+):
     """The base of every estimator. For a convex model of your own, write the one method `state`.
 
     It then takes formulas and data frames, penalties and constraints, chooses alpha, and has every

@@ -1,11 +1,14 @@
 # The public names. __init__.py reads this file, and imports each at its first use.
 
+from siqr_cvx.base.backtest import Backtest as Backtest
+from siqr_cvx.base.backtest import backtest as backtest
 from siqr_cvx.base.shape import Shape as Shape
 from siqr_cvx.base.shape import location_scale_shape as location_scale_shape
 from siqr_cvx.base.shape import sample_shape as sample_shape
 from siqr_cvx.inference.average import average_effects as average_effects
 from siqr_cvx.inference.density import adaptive_density as adaptive_density
 from siqr_cvx.inference.density import tau_bandwidth as tau_bandwidth
+from siqr_cvx.inference.distribution import PredictiveDistribution as PredictiveDistribution
 from siqr_cvx.inference.kernel_density import adaptive_scores as adaptive_scores
 from siqr_cvx.inference.recursive import recursive_least_squares as recursive_least_squares
 from siqr_cvx.inference.replicates import Bootstrap as Bootstrap

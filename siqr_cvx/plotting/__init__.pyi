@@ -12,6 +12,8 @@ from siqr_cvx.models.transformed.plot import plot_transformed as plot_transforme
 from siqr_cvx.plotting.coefficients import plot_coefficients as plot_coefficients
 from siqr_cvx.plotting.diagnostics import plot_convergence as plot_convergence
 from siqr_cvx.plotting.diagnostics import plot_residuals as plot_residuals
+from siqr_cvx.plotting.distribution import plot_calibration as plot_calibration
+from siqr_cvx.plotting.distribution import plot_fan as plot_fan
 from siqr_cvx.plotting.effect import plot_effect as plot_effect
 from siqr_cvx.plotting.link import plot_link as plot_link
 from siqr_cvx.plotting.path import plot_path as plot_path
