@@ -255,7 +255,14 @@ class GroupLasso(Penalty):
         _check_groups(self.groups)
 
     def terms(self, b: Coefficients) -> cp.Expression:
-        return cp.hstack([np.sqrt(len(g)) * cp.norm2(b[g]) for g in _members(self.groups, b)])
+        # One atom for all groups of a size: cvxpy takes as long over each atom as over a small fit.
+        groups = _members(self.groups, b)
+        sizes, norms = np.array([len(group) for group in groups]), []
+        for size in np.unique(sizes):
+            members = np.concatenate([group for group in groups if len(group) == size])
+            columns = cp.reshape(b[members], (size, len(members) // size), order="F")
+            norms.append(np.sqrt(size) * cp.norm(columns, 2, axis=0))
+        return cp.hstack(norms)[np.argsort(np.argsort(sizes, kind="stable"))]
 
 
 @dataclass(frozen=True)

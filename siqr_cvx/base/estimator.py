@@ -445,9 +445,8 @@ class QuantileRegressor(
         """
         fitted = as_fitted(self)
         quantiles = fitted.predict(X)
-        taus = (
-            [fitted.tau] if quantiles.ndim == 1 else np.resize(self.model_.tau, quantiles.shape[1])
-        )
+        is_own = quantiles.ndim > 1 or not np.ndim(self.model_.tau)
+        taus = np.resize(self.model_.tau if is_own else fitted.tau, np.c_[quantiles].shape[1])
         return mean_score(fitted, X, y, sample_weight, np.c_[quantiles], taus)
 
     def __sklearn_is_fitted__(self) -> bool:

@@ -13,11 +13,13 @@ from siqr_cvx.base.contract import Fit, Model, count_distinct
 from siqr_cvx.exceptions import InfeasibleError
 from siqr_cvx.problem import api, solver
 from siqr_cvx.problem.lowering import Lowered, Terms, has_check_loss
+from siqr_cvx.problem.matrix_loss import MatrixLoss
 from siqr_cvx.problem.objective import terms_of
 from siqr_cvx.problem.readable import ReadableProblem, with_terms_of
 from siqr_cvx.problem.regularizer import Regularizer
 from siqr_cvx.problem.strength import Strength
 from siqr_cvx.support.types import Array, Design
+from siqr_cvx.support.warning import warn
 
 NAME = "stated problem"
 NOISE = 1e-8  # of a typical slope: what an interior-point solver leaves of a zero
@@ -72,11 +74,29 @@ class StatedModel(Model):
         return coef.shape[0] if coef.ndim == 2 else 1 if level is None else level.size
 
     def with_levels(self) -> "StatedModel":
-        """Take `tau` from the problem's check losses, if it predicts several quantiles."""
-        losses = [term.expression for term in terms_of(self.statement.objective) if term.is_loss]
-        taus = pd.unique(np.concatenate([[], *(np.ravel(loss.args[1].value) for loss in losses)]))
-        if self.n_levels > 1 and len(taus) == self.n_levels:
-            self.tau = taus
+        """Take `tau` from the problem's check losses, if each level that it predicts has one."""
+        if self._lowered is None or not isinstance(source := self._lowered.source, MatrixLoss):
+            return self
+        source.read()
+        variables, layout = self.statement.var_dict, source.layout
+        if source.n_intercepts and "intercept" not in variables:
+            warn(
+                f"The variable {layout.variables[0].name()} of state() shifts all residuals, but "
+                "predictions leave it out. If it is the intercept, write cp.Variable(name='intercept')."
+            )
+        by = variables["coef" if variables["coef"].ndim == 2 or self.n_levels == 1 else "intercept"]
+        place, found = layout.places[by.id], [set[float]() for _ in range(self.n_levels)]
+        for column, taus in zip(source.columns, source.taus, strict=False):
+            entries = np.append(column.level_places, column.places)
+            is_own = (entries >= place.start) & (entries < place.stop)
+            signs = np.append(column.level_factors, column.factors)[is_own]
+            levels = (entries[is_own] - place.start) // (by.size // self.n_levels)
+            for level, sign in set(zip(levels, np.sign(signs), strict=True)):
+                found[level] |= set(np.unique(taus if sign > 0 else 1 - taus).round(12))
+        if all(len(each) == 1 and 0 < min(each) < 1 for each in found):
+            taus = np.array([min(each) for each in found])
+            if len(set(taus)) == len(taus):
+                self.tau = taus if len(taus) > 1 else float(taus[0])
         return self
 
     @cached_property
@@ -104,10 +124,8 @@ class StatedModel(Model):
             values = lowered.values(lowered.solve(strength, near))
             for variable in statement.variables():
                 variable.save_value(values[variable.id])
-        slopes, intercept = (
-            np.array(coef.value),
-            None if level is None else np.array(level.value)[()],
-        )
+        slopes = np.array(coef.value)
+        intercept = None if level is None else np.array(level.value)[()]
         count = (count_distinct(slopes) if slopes.any() else 0) / len(np.atleast_2d(slopes))
         return Fit(slopes, _value(statement), count + (level is not None), strength, intercept)
 
@@ -140,15 +158,9 @@ class StatedModel(Model):
 
     def held_out_loss(self, fit: Fit, rows: Array) -> float:
         """Return the objective on some rows. Variables but "coef" and "intercept" may adapt to them."""
-        problem = self.bind(self.data.take(rows)).statement
-        given = {"coef": fit.coef, "intercept": fit.intercept}
-        fixed = {id(v): cp.Constant(given[k]) for k, v in problem.var_dict.items() if k in given}
-        objective = problem.objective.tree_copy(fixed)
-        constraints = [item.tree_copy(fixed) for item in problem.constraints]
-        rest = cp.Problem(objective, [item for item in constraints if item.variables()])
-        if rest.variables():
-            api.solve(rest, self.solver)
-        return _value(rest)
+        return _value(
+            minimize_the_rest(self.bind(self.data.take(rows)).statement, fit, self.solver)
+        )
 
     def penalty_value(self, coef: Array, strength: Strength) -> float:
         return super().penalty_value(
@@ -177,6 +189,25 @@ class StatedModel(Model):
         if problem.constraints or not all(term.is_loss for term in terms_of(problem.objective)):
             return None  # its own terms may settle the coefficients
         return replace(self.data, has_intercept="intercept" in problem.var_dict).why_unidentified()
+
+
+def minimize_the_rest(problem: cp.Problem, fit: Fit, solver: str | None) -> cp.Problem:
+    """Return a problem with a fit in place of "coef" and "intercept", solved in any other variables."""
+    given = {"coef": fit.coef, "intercept": fit.intercept}
+    fixed = {
+        id(variable): cp.Constant(np.broadcast_to(given[name], variable.shape))
+        for name, variable in problem.var_dict.items()
+        if given.get(name) is not None
+    }
+    objective = problem.objective.tree_copy(fixed)
+    constraints = [item.tree_copy(fixed) for item in problem.constraints]
+    rest = cp.Problem(objective, [item for item in constraints if item.variables()])
+    if rest.variables():
+        try:
+            api.solve(rest, solver)
+        except InfeasibleError:  # the fit breaks a constraint, which its judge will see
+            api.solve(rest := cp.Problem(objective), solver)
+    return rest
 
 
 def _value(problem: cp.Problem) -> float:

@@ -11,6 +11,7 @@ from siqr_cvx.problem import cvxpy_api
 from siqr_cvx.problem.cvxpy_api import Addition, AffineAtom, Atom, Input, Negation
 from siqr_cvx.support import loss
 from siqr_cvx.support.types import Array, ArrayLike
+from siqr_cvx.support.warning import warn
 
 
 def check_loss(
@@ -48,6 +49,11 @@ def check_loss(
     residuals = _as_expression("residuals", residuals)
     if residuals.ndim > 2 or not residuals.size:
         raise ValueError(f"residuals must be a vector or a matrix; got shape {residuals.shape}.")
+    if _is_outer(residuals):
+        warn(
+            f"The residuals have the shape {residuals.shape}, since a column was broadcast against a "
+            "row. If y has the shape (n, 1), pass y.ravel()."
+        )
     levels = _as_expression("tau", tau)
     counts = _as_expression("weights", 1.0 if weights is None else weights)
     for name, given in (("tau", levels), ("weights", counts)):
@@ -57,6 +63,15 @@ def check_loss(
     if not (levels.parameters() or counts.parameters()):
         check_values(levels.value, counts.value)
     return CheckLoss(residuals, levels, counts)
+
+
+def _is_outer(item: cp.Expression) -> bool:
+    """Return whether a sum is square only because one of its terms is a column of data."""
+    is_square = item.ndim == 2 and item.shape[0] == item.shape[1] > 10
+    if not (is_square and isinstance(item, Addition)):
+        return False
+    data = [each.value for each in item.args if each.is_constant() and each.value is not None]
+    return any(np.ndim(v) == 2 and np.ptp(v) > 0 and not np.ptp(v, axis=1).any() for v in data)
 
 
 def _as_expression(name: str, values: Any) -> cp.Expression:

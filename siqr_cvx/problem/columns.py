@@ -2,13 +2,12 @@
 
 from functools import cached_property, partial
 
-import cvxpy as cp
 import numpy as np
 
 from siqr_cvx.exceptions import InfeasibleError, SolverError
+from siqr_cvx.problem.proximal import Proximal
 from siqr_cvx.problem.reduced import ReducedProblem
 from siqr_cvx.problem.regularizer import Regularizer
-from siqr_cvx.problem.solver import solve
 from siqr_cvx.solvers.active_set import Minimum
 from siqr_cvx.solvers.columns import (
     MAX_SHARE,
@@ -37,6 +36,7 @@ class ColumnSet:
         self._last: ColumnMinimum | None = None
         self._reduced: ReducedProblem | None = None
         self._reduced_to: Array = np.empty(0)
+        self._scale: float | None = None  # of the terms as translated for this minimisation
 
     @property
     def is_wide(self) -> bool:
@@ -51,7 +51,7 @@ class ColumnSet:
         """Return a certified minimum; or a start for a search on all columns, if it takes that."""
         if not self.is_wide or np.count_nonzero(start) > MAX_SHARE * len(start):
             return start
-        terms = self.regularizer.separable()
+        terms, self._scale = self.regularizer.separable(), None
         price = self._price_any if terms is None else partial(_price_separable, terms)
 
         def on_columns(some: SomeColumns, near: Array) -> Minimum:
@@ -93,24 +93,27 @@ class ColumnSet:
         return most_urgent(urgency, used, len(used), least=-0.5)
 
     @cached_property
-    def _without_rows(self) -> tuple[cp.Problem, cp.Parameter, cp.Parameter, cp.Parameter]:
-        """The terms and a linear loss, in a box."""
-        regularizer, x = self.regularizer, self.regularizer.variable
-        gradient, lower, upper = (cp.Parameter(x.size, k) for k in ("slopes", "low", "high"))
-        constraints = [x >= lower, x <= upper, *regularizer.convex_constraints]
-        problem = cp.Problem(cp.Minimize(gradient @ x + regularizer.cost), constraints)
-        return problem, gradient, lower, upper
+    def _without_rows(self) -> Proximal:
+        terms = self.regularizer
+        return Proximal(terms.variable, terms.cost, terms.convex_constraints)
 
     def _price_any(self, x: Array, gradient: Array) -> Prices:
         """Price the columns under any terms, by minimising them with the loss made linear."""
         regularizer, radius = self.regularizer, max(np.abs(x).max(), 1.0)
-        problem, slopes, lower, upper = self._without_rows
-        scale = 1 / max(regularizer.largest_cost, np.abs(gradient).max())
-        slopes.value, lower.value, upper.value = scale * gradient, x - radius, x + radius
-        regularizer.load(scale)
-        least = solve(problem, self.solver, f"check of the {self.name}'s columns").value
-        has_moved = np.abs(regularizer.variable.value - x) > MOVED * radius
-        gap = gradient @ x + (regularizer.cost_at(x) - least) / scale
+        is_new = self._scale is None
+        if self._scale is None:
+            self._scale = 1 / max(regularizer.largest_cost, np.abs(gradient).max())
+        regularizer.load(self._scale)
+        if is_new:
+            self._without_rows.translate()
+        best, own_gap = self._without_rows.minimize_in_box(x, self._scale * gradient, radius)
+        fall = regularizer.cost_at(x) - regularizer.cost_at(best) + own_gap
+        gap, has_moved = (
+            gradient @ (x - best) + fall / self._scale,
+            np.abs(best - x) > MOVED * radius,
+        )
+        if not np.isfinite(gap):
+            raise SolverError("The penalty has no value at the solver's point.")
         return Prices(max(float(gap), 0.0), np.where(has_moved, np.abs(gradient) + 1e-300, 0.0))
 
 

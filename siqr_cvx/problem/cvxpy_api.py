@@ -38,6 +38,9 @@ __all__ = [
 RESHAPING = (Promote, broadcast_to, cp.reshape)  # atoms that only repeat or rearrange entries
 SELECTING = (*RESHAPING, transpose, index, special_index)  # and those that may also drop some
 
+MAX_PARAMETER_COST = 40_000_000  # the parameters' entries times their rows
+MAX_CONE_COST = 4_000_000  # their entries times the variables', times the number of cones
+
 
 class Input(cp.Parameter):
     """A parameter for the library's own data, which needs no checking or copying.
@@ -61,9 +64,32 @@ def register(atom: type, write_out: Callable[[Any, list[Any]], tuple[Any, list[A
     CANON_METHODS[atom] = lambda item, arguments, **_: write_out(item, arguments)
 
 
+def keeps_parameters(problem: cp.Problem) -> bool:
+    """Return whether to compile once with parameters, and not at each solve with their values.
+
+    cvxpy's time and memory for that grow with the two costs above, to gigabytes for a small problem.
+    """
+    if "_siqr_cvx_keeps" not in vars(problem):
+        parameters = problem.parameters()
+        is_cheap = sum(p.size * p.shape[0] for p in parameters if p.ndim) <= MAX_PARAMETER_COST
+        entries = sum(p.size for p in parameters) * sum(v.size for v in problem.variables())
+        if is_cheap and entries > MAX_CONE_COST / 1000:
+            n_cones = sum(map(_count_cones, [problem.objective, *problem.constraints]))
+            is_cheap = entries * (n_cones - 1) <= MAX_CONE_COST
+        vars(problem)["_siqr_cvx_keeps"] = is_cheap and problem.is_dpp()
+    return bool(vars(problem)["_siqr_cvx_keeps"])
+
+
+def _count_cones(item: Any) -> int:
+    if isinstance(item, cp.Expression) and item.is_pwl():
+        return 0
+    is_cone = isinstance(item, Atom) and not isinstance(item, AffineAtom)
+    return is_cone + sum(map(_count_cones, item.args))
+
+
 def cone_arrays(problem: cp.Problem, variable: cp.Variable) -> tuple[dict[str, Any], Any, int]:
     """Return a problem's arrays for Clarabel, its interface, and the first column of a variable."""
-    data, chain, _ = problem.get_problem_data(cp.CLARABEL, ignore_dpp=not problem.is_dpp())
+    data, chain, _ = problem.get_problem_data(cp.CLARABEL, ignore_dpp=not keeps_parameters(problem))
     return data, chain.solver, data["param_prob"].var_id_to_col[variable.id]
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from siqr_cvx.exceptions import InfeasibleError, SolverError, UnboundedError
+from siqr_cvx.problem.leaves import without_idle_atoms
 from siqr_cvx.problem.loss import polish
 from siqr_cvx.problem.proximal import Proximal
 from siqr_cvx.problem.regularizer import Regularizer
@@ -15,7 +16,7 @@ from siqr_cvx.problem.solver import solve
 from siqr_cvx.solvers import active_set, approximate, splitting
 from siqr_cvx.solvers.rows import Rows
 from siqr_cvx.support.ledger import COMPILED, record
-from siqr_cvx.support.matrices import dense, row_norms
+from siqr_cvx.support.matrices import dense, dummies, row_norms
 from siqr_cvx.support.types import Array, Matrix
 
 FIRST_RADIUS, LAST_RADIUS = 4.0, 1e9  # of the box, in multiples of the largest coefficient
@@ -25,6 +26,9 @@ ROWS_PER_COEF = (
 )
 MAX_SHARED_ENTRIES = (
     20_000  # of a design that is a parameter; larger ones take long to solve anyway
+)
+MIN_THINNING = (
+    6  # an interior point starts afresh on each sample, so they must be this much smaller
 )
 MAX_MODEL_COLUMNS = 300  # the quadratic model is dense
 ROUNDING = 1e-12  # what the simplex leaves of a zero, beside coefficients of order one
@@ -121,6 +125,9 @@ class ReducedProblem:
     def sample_size(self, rows: Rows) -> int:
         """Return how many rows the approximate solver should get at first."""
         size = int(max(1024, 16 * self._size, 2 * np.sqrt(len(rows) * self._size)))
+        is_interior = self.has_arrays and self._size > approximate.MAX_SIMPLEX_COLUMNS
+        if is_interior and len(rows) <= MIN_THINNING * size and self.columns is None:
+            return len(rows)
         return size if self.has_arrays or self._size <= MAX_MODEL_COLUMNS else size // 2
 
     def minimize(self, rows: Rows, start: Array, linear: Array) -> active_set.Minimum:
@@ -203,6 +210,7 @@ class ReducedProblem:
 
         x, slack = np.array(hinges.x.value), 1e-10 * scale
         multipliers = np.clip(np.ravel(hinges.above.dual_value)[: len(target)], 0.0, 1.0)
+        multipliers[swing == 0] = given[swing == 0] > 0  # clipping has hidden these rows' signs
         is_slack = np.abs(x - near).max() < 0.9 * radius
         if is_slack:
             self._slope = (multipliers @ design - linear) / scale
@@ -240,8 +248,22 @@ class ReducedProblem:
         regularizer, x = self.regularizer, self.regularizer.variable
         if self.columns is None:
             return x, regularizer.cost, regularizer.convex_constraints
-        unused = x[np.setdiff1d(np.arange(x.size), self.columns)] == 0
-        return x[self.columns], regularizer.cost, [*regularizer.convex_constraints, unused]
+        return self._restricted
+
+    @cached_property
+    def _restricted(self) -> tuple[cp.Variable, cp.Expression, list[cp.Constraint]]:
+        """The same for a variable that holds only the `columns`."""
+        assert self.columns is not None
+        regularizer, some = self.regularizer, cp.Variable(self._size, "some_coef")
+        cost = without_idle_atoms(regularizer.cost, regularizer.variable, self.columns)
+        twins = {
+            id(regularizer.variable): dummies(self.columns, regularizer.variable.size).T @ some
+        }
+        return (
+            some,
+            cost.tree_copy(twins),
+            [c.tree_copy(twins) for c in regularizer.convex_constraints],
+        )
 
     def _hinges(self, design: Matrix, target: Array) -> _Hinges:
         size = max(MIN_ROWS, 1 << (len(target) - 1).bit_length())
@@ -261,8 +283,7 @@ class ReducedProblem:
 
     @cached_property
     def _proximal(self) -> Proximal:
-        terms = self.regularizer
-        return Proximal(terms.variable, terms.cost, terms.convex_constraints, self.columns)
+        return Proximal(*self._terms())
 
     def _minimize_model(self, centre: Array, gradient: Array, curvature: Array) -> Array | None:
         if not self._is_translated:

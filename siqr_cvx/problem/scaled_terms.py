@@ -38,6 +38,7 @@ from siqr_cvx.support.warning import warn
 # as its term ends at zero; otherwise the cap is raised and the step solved again.
 FIRST_CAP = 1e3
 MAX_COST = 1e12
+LOOSE = 1e7  # a bound so many typical coefficients away
 # The built-in penalties whose terms are multiples of |b| to a power. A subclass is the user's own.
 POWERS = {Lasso: 1, AdaptiveLasso: 1, SCAD: 1, MCP: 1, Ridge: 2}
 
@@ -421,7 +422,15 @@ class ScaledTerms:
         kinds = (cp.constraints.Inequality, cp.constraints.Equality)
         if not isinstance(constraint, kinds) or not constraint.expr.is_affine():
             return constraint, 1.0
-        scaled = cp.multiply(1 / (sizes := self._sizes(constraint.expr)), constraint.expr)
+        sizes = self._sizes(constraint.expr)
+        is_fixed = not (constraint.parameters() or self.is_lifted(constraint))
+        if (
+            isinstance(constraint, kinds[0]) and is_fixed
+        ):  # a very loose bound would swamp the others
+            self.variable.value = np.zeros(self.variable.size)
+            slack = np.nan_to_num(-constraint.expr.value, posinf=0.0)
+            sizes = np.where(slack > LOOSE * sizes, slack, sizes)
+        scaled = cp.multiply(1 / sizes, constraint.expr)
         return scaled <= 0 if isinstance(constraint, kinds[0]) else scaled == 0, sizes
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from siqr_cvx.exceptions import InfeasibleError, SolverError, UnboundedError
 from siqr_cvx.problem.balancing import solve_balanced
 from siqr_cvx.problem.branching import branch_and_bound
-from siqr_cvx.problem.cvxpy_api import interface
+from siqr_cvx.problem.cvxpy_api import interface, keeps_parameters
 from siqr_cvx.support.ledger import Ledger, record
 from siqr_cvx.support.types import Array
 from siqr_cvx.support.warning import warn
@@ -53,11 +53,8 @@ STAND_INS = ("CLARABEL", "ECOS", "HIGHS", "SCS")  # the first that can, when the
 SECOND_OPINIONS = ("ECOS", "HIGHS", "CLARABEL", "SCS")
 
 MAX_GAP = 1e-6  # a solve that leaves a larger relative duality gap gets a warning
+EITHER = "infeasible_or_unbounded"
 UNFIT = "It cannot solve problems of this kind, or failed on this one. Leave solver= out."
-
-# Compiling with parameters takes memory in proportion to their entries times their rows.
-# Beyond this, cvxpy compiles at each solve with the parameters' present values instead.
-MAX_PARAMETER_COST = 40_000_000
 
 
 class Solved(NamedTuple):
@@ -137,6 +134,15 @@ def solve_roughly(clarabel: Any, data: dict[str, Any]) -> Array | None:
     return np.array(result.x) if str(result.status) in ("Solved", "AlmostSolved") else None
 
 
+def solve_arrays(clarabel: Any, data: dict[str, Any]) -> tuple[Array, float]:
+    """Solve cvxpy's arrays accurately; return the solution and its absolute duality gap."""
+    for settings in SETTINGS["CLARABEL"]:
+        result = clarabel.solve_via_data(data, False, False, dict(settings))
+        if str(result.status) == "Solved":
+            return np.array(result.x), abs(result.obj_val - result.obj_val_dual)
+    raise SolverError(f"Clarabel found no accurate solution ({result.status}).")
+
+
 def _solve_integer(problem: cp.Problem, first: str, step: str) -> Solved:
     """Use a solver that takes integers, or else branch and bound on convex problems."""
     if first not in (*STAND_INS, "OSQP"):
@@ -155,8 +161,7 @@ def _solve_with(
     is_raw: bool = False,
 ) -> Solved:
     forget_values(problem)
-    cost = sum(p.size * p.shape[0] for p in problem.parameters() if p.ndim)
-    reuse = cost <= MAX_PARAMETER_COST and problem.is_dpp()
+    reuse = keeps_parameters(problem)
     failures: dict[str, str] = {}
     for name in names:
         try:
@@ -180,7 +185,9 @@ def _solve_with(
             break  # a second solver has not overturned the verdict
     if cp.INFEASIBLE in failures.values():
         raise InfeasibleError(f"The constraints of the {step} cannot all hold.")
-    if cp.UNBOUNDED in failures.values():
+    if EITHER in failures.values() and not problem.objective.expr.is_constant():
+        solve(cp.Problem(cp.Minimize(0), problem.constraints), None, step)  # raises, if infeasible
+    if {cp.UNBOUNDED, EITHER} & set(failures.values()):
         raise UnboundedError(f"The objective of the {step} has no minimum.")
     details = "; ".join(f"{name}: {status}" for name, status in failures.items())
     raise SolverError(

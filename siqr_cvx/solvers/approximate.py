@@ -32,19 +32,21 @@ def estimate(
     Return x and each row's multiplier in [0, 1], or None if the search breaks down.
     """
     (n_rows, n_coef), n_free = design.shape, len(start)
-    z, quadratic, wall_duals = start, None, np.empty(0)
+    z, quadratic, first_duals = start, None, np.empty(0)
     if conic is not None:
         z, quadratic = np.append(start, np.zeros(len(conic.cost) - n_coef)), conic.quadratic
         n_free = len(z) - min(len(conic.hinges), int(np.count_nonzero(np.abs(z) < 1e-9)))
-        design, target, linear, wall_duals = _as_hinges(design, target, linear, conic)
+        design, target, linear, first_duals = _as_hinges(design, target, linear, conic)
 
     def attempt(linear: Array, quadratic: Array | None) -> tuple[Array, Array] | None:
-        is_dense, is_short = not sparse.issparse(design), n_rows <= FEW_ROWS
+        is_dense, is_linear = not sparse.issparse(design), quadratic is None
+        is_short = is_linear and n_rows <= FEW_ROWS
         if is_dense and n_free <= (MAX_VERTEX_COLUMNS if is_short else MAX_SIMPLEX_COLUMNS):
             return walk_edges(design, target, linear, quadratic, z)
         with np.errstate(all="ignore"):
-            found = follow_path(design, target, linear, quadratic, z, wall_duals, tolerance)
-        if found is not None and wants_vertex and is_dense and len(z) <= MAX_VERTEX_COLUMNS:
+            found = follow_path(design, target, linear, quadratic, z, first_duals, tolerance)
+        has_vertex = is_dense and is_linear and len(z) <= MAX_VERTEX_COLUMNS
+        if found is not None and wants_vertex and has_vertex:
             return walk_edges(design, target, linear, quadratic, found[0]) or found
         return found
 

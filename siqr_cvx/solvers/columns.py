@@ -17,6 +17,7 @@ from siqr_cvx.support.types import Array
 
 MIN_NEW = 12  # columns that may join in one round; more if the solution uses more
 MAX_SHARE = 0.5  # of all columns; beyond it, a working set saves nothing
+NOISE = 30  # times the tolerance: if no column wants to join, such a gap is the pricing solver's own
 MAX_DENSE_ENTRIES = 2_000_000
 
 
@@ -101,9 +102,9 @@ def minimize_on_columns(
         found = minimize(some, x[columns])
         x, gradient = some.embed(found.x), linear + some.full_gradient(found)
         gap, urgency = price(x, gradient)
-        if gap <= tolerance_at(found.loss):
-            return ColumnMinimum(found._replace(x=x, gap=found.gap + gap), columns, gradient)
         wider = most_urgent(urgency, columns, int(np.count_nonzero(x)))
+        if gap <= tolerance_at(found.loss) * (1 if len(wider) > len(columns) else NOISE):
+            return ColumnMinimum(found._replace(x=x, gap=found.gap + gap), columns, gradient)
         if len(wider) == len(columns):
             break
         columns = wider

@@ -68,7 +68,9 @@ class Separable:
         size = 1 + np.abs(x).max()
         if any(abs(plane[1:] @ x - plane[0]) > ON_PLANE * size for plane in self.planes):
             return np.inf
-        return float(np.maximum(self.excess(x, gradient), 0).sum() * size)
+        excess = np.maximum(self.excess(x, gradient), 0)
+        reach = np.divide(excess, 4 * self.square, out=np.full(len(x), size), where=self.square > 0)
+        return float(excess @ np.minimum(reach, size))  # a square stops the fall early
 
     def check(
         self, design: Array, target: Array, linear: Array, x: Array, multipliers: Array

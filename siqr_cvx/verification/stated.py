@@ -15,13 +15,14 @@ from siqr_cvx.problem.solver import solve, solve_independently
 from siqr_cvx.smoothing.link import Link
 from siqr_cvx.verification.answer import Answer, as_direction, as_numbers
 from siqr_cvx.verification.bound import AGREEMENT
-from siqr_cvx.verification.statement import strength_at
+from siqr_cvx.verification.lowered import state_lowered
+from siqr_cvx.verification.statement import Statement, strength_at
 from siqr_cvx.verification.verdict import FLOOR, Verdict
 
 AT_ANSWER = "stated problem at the answer"
 
 
-def judge_by_problem(fitted: Any, answer: Answer) -> Verdict:
+def judge_by_problem(fitted: Any, answer: Answer) -> Statement | Verdict:
     """Solve ``model.problem(answer)`` twice, and once more with the answer held fixed."""
     model, fit = fitted.model_.bind(fitted.data_), _as_fit(fitted, answer)
     problem = model.problem(fit)
@@ -30,6 +31,8 @@ def judge_by_problem(fitted: Any, answer: Answer) -> Verdict:
             f"{type(model).__name__}.problem(fit) must have a variable named 'coef', as in "
             f"cp.Variable(n, name='coef'); it has {sorted(problem.var_dict)}."
         )
+    if (statement := state_lowered(type(fitted).__name__, model, fit, problem)) is not None:
+        return statement
     coef, is_index = problem.var_dict["coef"], isinstance(fit.link, Link)
     scale = location_scale(fitted.data_.y)[1]
     # Solvers do better when each row, and not the mean of all, costs about one.

@@ -120,3 +120,30 @@ def test_a_wrong_statement_gets_a_clear_error(problem, words):
 
     with pytest.raises(ValueError, match=words):
         Wrong().fit(X, y)
+
+
+def test_levels_follow_the_rows_of_coef_in_any_order_and_units():
+    class Reversed(QuantileRegressor):
+        def state(self, X, y, weights):
+            a, B = cp.Variable(2, "intercept"), cp.Variable((2, X.shape[1]), "coef")
+            upper, lower = (
+                check_loss(y - a[1] - X @ B[1], 0.9),
+                check_loss(a[0] + X @ B[0] - y, 0.8),
+            )
+            return cp.Problem(cp.Minimize(upper + lower))
+
+    model = Reversed().fit(X, 1e5 * y)
+    assert model.taus_.tolist() == [0.2, 0.9]
+    assert verify(model, X, 1e5 * y, coef=model.coef_).ok
+    assert not verify(model, X, 1e5 * y, coef=0.95 * model.coef_).ok
+
+
+def test_an_intercept_without_its_name_is_reported():
+    class Unnamed(QuantileRegressor):
+        def state(self, X, y, weights):
+            return cp.Problem(
+                cp.Minimize(check_loss(y - cp.Variable() - X @ cp.Variable(3, "coef"), 0.5))
+            )
+
+    with pytest.warns(FitWarning, match="predictions leave it out"):
+        Unnamed().fit(X, y)

@@ -209,3 +209,26 @@ def test_the_loss_has_a_value_and_a_gradient():
     loss = check_loss(residuals, 0.25, [1, 2, 1])
     assert loss.value == pytest.approx((0.5 + 1.5 + 1) / 4)
     np.testing.assert_allclose(loss.grad[residuals].toarray().ravel(), [1 / 16, -3 / 8, 1 / 16])
+
+
+@pytest.mark.parametrize("bound", [1e10, 1e14, 1e18])
+def test_a_very_loose_bound_changes_nothing(bound):
+    (_, X, y), b = sample(0, 1500), cp.Variable(4)
+    goal = cp.Minimize(check_loss(y - cp.Variable() - X @ b, 0.5))
+    expected = solve(cp.Problem(goal, [b >= 0]))
+    assert solve(cp.Problem(goal, [b >= 0, b <= bound])) == pytest.approx(expected, rel=1e-8)
+
+
+def test_trend_filtering():
+    y, trend = np.random.default_rng(0).normal(size=200).cumsum(), cp.Variable(200)
+    cost = 0.01 * cp.norm1(cp.diff(trend, 2))
+    expected = cp.Problem(cp.Minimize(by_hand(y - trend, 0.9) + cost)).solve(**TIGHT)
+    assert solve(cp.Problem(cp.Minimize(check_loss(y - trend, 0.9) + cost))) == pytest.approx(
+        expected
+    )
+
+
+def test_a_response_in_a_column_is_reported():
+    _, X, y = sample(0, 30)
+    with pytest.warns(FitWarning, match="y.ravel"):
+        check_loss(y[:, None] - X @ cp.Variable(4), 0.5)

@@ -123,3 +123,23 @@ def test_so_is_a_penalty_that_only_standardising_makes_large():
     model = Linear(alpha=0.05, standardize=True, **TERMS["group"](1))
     usual, raw = (model.fit(X * k, y * k).objective_ / k for k in (1.0, 1e6))
     assert raw == pytest.approx(usual, rel=1e-7)
+
+
+@pytest.mark.parametrize("shape", [(400, 120), (60, 200)])
+@pytest.mark.parametrize("penalty", ["ridge", penalties.ElasticNet(0.2)])
+def test_dense_solutions_are_exact_without_cvxpy(shape, penalty):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=shape)
+    y = X @ rng.normal(size=shape[1]) / 10 + rng.standard_t(4, shape[0])
+    model = Linear(0.7, penalty=penalty, alpha=0.01).fit(X, y)
+    assert set(model.certificate_.engine) == {"compiled"}
+    assert model.objective_ == pytest.approx(model.problem().solve(), rel=1e-8)
+
+
+def test_many_groups_are_solved_on_the_few_in_use():
+    rng = np.random.default_rng(0)
+    X, groups = rng.normal(size=(80, 180)), np.arange(180).reshape(60, 3).tolist()
+    y = X[:, :6].sum(axis=1) + rng.normal(size=80)
+    model = Linear(penalty=penalties.GroupLasso(groups), alpha=0.08).fit(X, y)
+    assert 6 <= np.count_nonzero(model.coef_) < 60
+    assert model.objective_ == pytest.approx(model.problem().solve(), rel=1e-8)

@@ -1,0 +1,195 @@
+"""The weighted normal equations of a hinge problem, and the exact solution on a face of it."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import blas, lapack
+from scipy.sparse.linalg import splu
+
+from siqr_cvx.support.matrices import dense, scale_rows
+from siqr_cvx.support.types import Array, Matrix
+
+Solver = Callable[[Array], Array]
+
+MAX_FLAT = 20  # columns without curvature, such as intercepts, that a wide problem may have
+ROUNDING = 1e-14  # of a row's norm
+NUDGE = 1e-14  # of the diagonal, against rounding
+
+
+class DenseRows:
+    """A dense design and a quadratic. Rows of one entry, as a lasso has, only add to a diagonal."""
+
+    def __init__(self, design: Array, quadratic: Array | None) -> None:
+        is_single = np.count_nonzero(design, axis=1) == 1
+        self.general, self.single = np.flatnonzero(~is_single), np.flatnonzero(is_single)
+        self.matrix = np.ascontiguousarray(design[self.general] if len(self.single) else design)
+        self.places = np.abs(design[self.single]).argmax(axis=1)
+        self.entries = design[self.single, self.places]
+        self.squares = np.zeros(design.shape[1]) if quadratic is None else np.diag(quadratic)
+        is_diagonal = np.count_nonzero(0 if quadratic is None else quadratic) == np.count_nonzero(
+            self.squares
+        )
+        self.quadratic = None if is_diagonal else quadratic
+        self.shape = design.shape
+
+    def times(self, x: Array) -> Array:
+        """Return ``design @ x``."""
+        values = np.empty(self.shape[0])
+        values[self.general], values[self.single] = self.matrix @ x, self.entries * x[self.places]
+        return values
+
+    def combine(self, factors: Array) -> Array:
+        """Return ``factors @ design``."""
+        singles = np.bincount(self.places, self.entries * factors[self.single], self.shape[1])
+        return factors[self.general] @ self.matrix + singles
+
+    def curve(self, x: Array) -> Array:
+        """Return ``quadratic @ x``."""
+        return self.squares * x if self.quadratic is None else self.quadratic @ x
+
+    def factorize(self, weights: Array) -> Solver | None:
+        """Return a solver for ``design.T @ diag(weights) @ design + quadratic``."""
+        diagonal = np.bincount(self.places, self.entries**2 * weights[self.single], self.shape[1])
+        root = self.matrix * np.sqrt(weights[self.general])[:, None]
+        is_flat = self.squares == 0
+        if self.quadratic is None and len(root) < 0.8 * len(diagonal) and is_flat.sum() <= MAX_FLAT:
+            return _by_rows(root, diagonal + self.squares, is_flat)
+        normal = blas.dsyrk(1.0, root.T, lower=True)
+        if self.quadratic is None:
+            return _cholesky(normal, diagonal + self.squares)
+        return _cholesky(normal + self.quadratic, diagonal)
+
+    def on_face(
+        self, target: Array, linear: Array, x: Array, multipliers: Array, n_tries: int = 3
+    ) -> tuple[Array, Array] | None:
+        """Return the exact minimum on the rows that an interior point nearly touches, or None.
+
+        It solves the optimality conditions, in which the other rows' multipliers are 0 or 1.
+        """
+        norms = np.empty(self.shape[0])
+        norms[self.general] = np.linalg.norm(self.matrix, axis=1)
+        norms[self.single] = np.abs(self.entries)
+        residuals = target - self.times(x)
+        is_touched = np.abs(residuals) < norms * np.minimum(multipliers, 1 - multipliers)
+        x, multipliers = x.copy(), np.where(is_touched, multipliers, multipliers.round())
+        pins = np.flatnonzero(is_touched[self.single])
+        pinned, first = np.unique(self.places[pins], return_index=True)
+        pins = pins[first]
+        x[pinned] = target[self.single[pins]] / self.entries[pins]
+        free = np.setdiff1d(np.arange(len(x)), pinned)
+        held = np.flatnonzero(is_touched[self.general])
+        ids = self.general[held]
+        solve = self._conditions(self.matrix[np.ix_(held, free)] / norms[ids, None], free)
+        if solve is None:
+            return None
+        for _ in range(3):  # each pass takes out the last one's rounding error
+            imbalance = (self.combine(multipliers) - linear - self.curve(x))[free]
+            move, change = solve(imbalance, (target[ids] - self.matrix[held] @ x) / norms[ids])
+            x[free] += move
+            multipliers[ids] -= change / norms[ids]
+        imbalance = self.combine(multipliers) - linear - self.curve(x)
+        multipliers[self.single[pins]] -= imbalance[pinned] / self.entries[pins]
+        has_crossed = ~is_touched & (
+            (target - self.times(x)) * (multipliers - 0.5) < -ROUNDING * norms
+        )
+        excess = np.abs(multipliers - 0.5).max() - 0.5
+        if has_crossed.any() or not excess < 0.1:
+            return None
+        if excess > 0:  # a row whose multiplier is out of its range must leave the face
+            return (
+                self.on_face(target, linear, x, multipliers.clip(0, 1), n_tries - 1)
+                if n_tries
+                else None
+            )
+        return x, multipliers
+
+    def _conditions(self, rows: Array, free: Array) -> Callable[[Array, Array], list[Array]] | None:
+        """Return a solver of ``quadratic @ d + rows.T @ c = imbalance`` and ``rows @ d = misses``."""
+        size = max(self.squares.max(), 1e-3)
+        if self.quadratic is None:
+            curved = self.squares[free] > 0
+            block = np.zeros((np.count_nonzero(~curved),) * 2)
+        else:
+            curved, block = np.zeros(len(free), bool), self.quadratic[np.ix_(free, free)]
+        # The columns with a curvature of their own drop out.
+        squares, eliminated, kept = self.squares[free][curved], rows[:, curved], rows[:, ~curved]
+        system = np.block([[block, kept.T], [kept, -(eliminated / squares) @ eliminated.T]])
+        if not system.size:
+            return lambda imbalance, misses: [imbalance / squares, misses]
+        nudges = np.append(np.full(len(block), size), np.full(len(rows), -1 / size))
+        factors, pivots, failed = lapack.dgetrf(system + np.diag(NUDGE * nudges))
+
+        def solve(imbalance: Array, misses: Array) -> list[Array]:
+            right = np.append(
+                imbalance[~curved], misses - eliminated @ (imbalance[curved] / squares)
+            )
+            some, change = np.split(lapack.dgetrs(factors, pivots, right)[0], [len(block)])
+            move = np.empty(len(free))
+            move[~curved], move[curved] = some, (imbalance[curved] - change @ eliminated) / squares
+            return [move, change]
+
+        return None if failed else solve
+
+
+class SparseRows:
+    """The same for a sparse design."""
+
+    def __init__(self, design: Matrix, quadratic: Array | None) -> None:
+        self.design, self.columns, self.quadratic = design, sparse.csr_array(design.T), quadratic
+
+    def times(self, x: Array) -> Array:
+        return self.design @ x
+
+    def combine(self, factors: Array) -> Array:
+        return self.columns @ factors
+
+    def curve(self, x: Array) -> Array:
+        return 0 * x if self.quadratic is None else self.quadratic @ x
+
+    def on_face(self, target: Array, linear: Array, x: Array, multipliers: Array) -> None:
+        """Return None: cvxpy makes the exact solve of a sparse problem."""
+
+    def factorize(self, weights: Array) -> Solver | None:
+        normal = self.columns @ scale_rows(self.design, weights)
+        size = normal.shape[0]
+        if self.quadratic is not None:
+            return _cholesky(dense(normal) + self.quadratic)
+        if size <= 200 or normal.nnz >= 20 * size:
+            return _cholesky(dense(normal))
+        matrix = sparse.csc_array(normal + sparse.diags_array(NUDGE * normal.diagonal() + 1e-12))
+        try:
+            return splu(
+                matrix, "COLAMD", diag_pivot_thresh=0, options={"SymmetricMode": True}
+            ).solve
+        except RuntimeError:
+            return None
+
+
+def _cholesky(normal: Array, diagonal: Array | float = 0.0) -> Solver | None:
+    """Factorise from the lower triangle; return None if rounding has made the matrix indefinite."""
+    np.fill_diagonal(normal, (normal.diagonal() + diagonal) * (1 + NUDGE) + 1e-12)
+    factor, failed = lapack.dpotrf(normal, lower=True, overwrite_a=True, clean=False)
+    return None if failed else lambda right: lapack.dpotrs(factor, right, lower=True)[0]
+
+
+def _by_rows(root: Array, diagonal: Array, is_flat: Array) -> Solver | None:
+    """Solve ``root.T @ root + diag(diagonal)`` by Woodbury's identity, for few rows."""
+    inverse = np.divide(1.0, diagonal, out=np.zeros(len(diagonal)), where=~is_flat)
+    inner = _cholesky(blas.dsyrk(1.0, (root * np.sqrt(inverse)).T, trans=1, lower=True), 1.0)
+    if inner is None:
+        return None
+    flat = root[:, is_flat]
+    spread = inner(flat) if flat.size else flat
+    outer = _cholesky(flat.T @ spread, diagonal[is_flat]) if flat.size else np.asarray
+    if outer is None:
+        return None
+
+    def solve(right: Array) -> Array:
+        image = inner(root @ (inverse * right))
+        levels = outer(right[is_flat] - image @ flat)
+        move = inverse * (right - (image + spread @ levels) @ root)
+        move[is_flat] = levels
+        return move
+
+    return solve

@@ -1,0 +1,49 @@
+"""The statement that `verify` judges, from any cvxpy problem whose check losses can be lowered."""
+
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+
+from siqr_cvx.base.contract import Fit, Model
+from siqr_cvx.base.stated import StatedModel, minimize_the_rest
+from siqr_cvx.problem.lowering import Lowered, Terms, has_check_loss
+from siqr_cvx.problem.normalization import UNIT
+from siqr_cvx.problem.objective import terms_of
+from siqr_cvx.problem.pair_loss import IndexLoss
+from siqr_cvx.support.types import Array
+from siqr_cvx.verification.statement import Statement
+
+
+def state_lowered(title: str, model: Model, fit: Fit, problem: cp.Problem) -> Statement | None:
+    """State a user's `state` or pooled step at a fit; None for a problem of any other kind."""
+    if not has_check_loss(problem):
+        return None
+    is_index = IndexLoss.accepts([term for term in terms_of(problem.objective) if term.is_loss])
+    if not (is_index or isinstance(model, StatedModel)):
+        return None
+    given = {"coef": fit.coef, "intercept": fit.intercept}
+    if not is_index:
+        rest = minimize_the_rest(problem, fit, model.solver)
+        given |= {name: variable.value for name, variable in rest.var_dict.items()}
+
+    def label(found: dict[str, Array]) -> pd.Series:
+        coef = (model.normalization or UNIT)(found["coef"]) if is_index else found["coef"]
+        level = found["intercept"][()] if "intercept" in found else None
+        return model.parameters(replace(fit, coef=coef, intercept=level))
+
+    lowered = Lowered(problem, Terms(solver=model.solver, presolve=model.presolve))
+    statement = Statement.of(title, lowered, given, label)
+    if fit.intercept is None and "intercept" in problem.var_dict:
+        statement.notes.append(
+            "No intercept was given, so the best one for the given slopes is used."
+        )
+    if is_index:
+        statement.optimum_of = "the last step, stated at the answer"
+        if not problem.constraints:  # a fixed point is one only up to scale
+            x = statement.given
+            statement.given = min(
+                x, x * np.dot(statement.exact, x) / np.dot(x, x), key=statement.objective
+            )
+    return statement
