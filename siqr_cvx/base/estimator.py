@@ -246,6 +246,7 @@ class QuantileRegressor(
             self._check_model(model)
             fit, path = self._estimate(model, self._folds(X, groups))
             self._store(model, fit, path)
+        self.__dict__.setdefault("alpha_", 0.0)  # of a model that takes no penalty
         is_own = not type(model).__module__.startswith("siqr_cvx.")
         advice = "In the model, pass self.solver to problem.solve or to each step." * is_own
         warn_of_solves(ledger, self.solver, advice)

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
+from scipy import sparse
 
 from siqr_cvx.problem.cvxpy_api import Addition, Elementwise
 from siqr_cvx.support.types import Array
@@ -100,10 +101,28 @@ def rescaled(item: cp.Expression) -> cp.Expression:
     moving = [each for each, scales in zip(item.args, law.arguments, strict=True) if scales]
     is_entrywise = isinstance(item, Elementwise) and all(a.shape == item.shape for a in item.args)
     sizes = _sizes(moving) if is_entrywise and not law.data else _common_size(item, moving)
+    if item.is_pwl() and not law.data and (typical := _typical_slope(moving)) is not None:
+        sizes = np.array(typical)
     pairs = zip(arguments, law.arguments, strict=True)
     arguments = [cp.multiply(1 / sizes, each) if scales else each for each, scales in pairs]
     atom = _with_data(item, arguments, 1 / sizes) if law.data else item.copy(arguments)
     return cp.multiply(sizes**law.degree, atom) + law.growth * np.log(sizes)
+
+
+def _typical_slope(arguments: list[cp.Expression]) -> float | None:
+    """Return the median slope of affine arguments, if an entry adds up slopes of very uneven sizes.
+
+    Such an entry, as in a fused lasso, is near zero where it matters, however large it can get.
+    """
+    if not all(each.is_affine() for each in arguments):
+        return None
+    blocks = [g for each in arguments for g in each.grad.values() if sparse.issparse(g) and g.nnz]
+    for block in map(sparse.csc_array, blocks):
+        block.eliminate_zeros()
+        sizes, starts = np.abs(block.data), np.unique(block.indptr[block.indptr < block.nnz])
+        if np.any(np.maximum.reduceat(sizes, starts) > UNEVEN * np.minimum.reduceat(sizes, starts)):
+            return float(np.median(np.unique(sizes)))
+    return None
 
 
 def _common_size(atom: cp.Expression, arguments: list[cp.Expression]) -> Array:

@@ -1,4 +1,4 @@
-"""Compiled answers, working sets of columns and the guide for curved cones, against full problems."""
+"""Compiled answers, working sets of columns and curved cones, against full problems."""
 
 import cvxpy as cp
 import numpy as np
@@ -10,7 +10,7 @@ from siqr_cvx import steps
 from siqr_cvx.penalties import ElasticNet, GroupLasso, Lasso, Reweighted
 from siqr_cvx.problem.columns import ColumnSet
 from siqr_cvx.problem.reduced import ReducedProblem
-from siqr_cvx.solvers import guide, splitting
+from siqr_cvx.solvers import approximate, splitting
 from siqr_cvx.support.ledger import COMPILED, as_table, recording
 
 WIDE = 160
@@ -86,13 +86,13 @@ def test_a_minimum_that_is_not_unique_does_not_depend_on_the_start():
 @pytest.mark.parametrize("flaw", ["point", "multipliers", "tau"])
 def test_an_estimate_that_is_slightly_off_is_not_accepted(monkeypatch, flaw):
     X, y, weights = draw(200, 4)
-    estimate = guide.estimate
+    estimate = approximate.estimate
 
     def flawed(design, target, linear, *others):
         x, multipliers = estimate(design, target, linear + 0.02 * (flaw == "tau"), *others)
         return x + 1e-5 * (flaw == "point"), multipliers * (1 - 1e-5 * (flaw == "multipliers"))
 
-    monkeypatch.setattr(guide, "estimate", flawed)
+    monkeypatch.setattr(approximate, "estimate", flawed)
     value, _, engines = solved(X, y, weights, 0.0)
     assert engines == {"CLARABEL"}
     best = highs_minimum(np.column_stack([np.ones(200), X]), y, 0.3, weights)
@@ -233,7 +233,7 @@ def test_curved_terms_reach_cvxpy_with_few_rows(name, monkeypatch):
 
 @pytest.mark.parametrize("name", ["groups", "nuclear"])
 def test_curved_terms_stay_cheap_when_their_strength_jumps(name, monkeypatch):
-    """A slope that is remembered from a weak penalty must not lead the guide astray."""
+    """A slope that is remembered from a weak penalty must not lead the estimate astray."""
     X, y, _ = draw(120, 6)
     around = np.array([0.6, 0.5, 0.6, 0.1, -0.1, 0.1])
     lines = steps.LocalLinearStep(y, 0.4, 0.8).solve(X @ around)
@@ -251,7 +251,7 @@ def test_curved_terms_stay_cheap_when_their_strength_jumps(name, monkeypatch):
 
 
 @pytest.mark.parametrize("breaks_down", [True, False])
-def test_a_misleading_guide_for_curved_terms_cannot_change_the_answer(monkeypatch, breaks_down):
+def test_a_misleading_estimate_for_curved_terms_cannot_change_the_answer(monkeypatch, breaks_down):
     data, rng = draw(300, 6), np.random.default_rng(0)
     best = solved(*data, 0.1, penalty=CURVED["p-norm"], presolve=False)[0]
 

@@ -10,7 +10,7 @@ from scipy import sparse
 from siqr_cvx import penalties, steps
 from siqr_cvx.exceptions import SolverError, UnboundedError
 from siqr_cvx.problem import solver
-from siqr_cvx.solvers import guide, pivot, windows
+from siqr_cvx.solvers import approximate, pivot, windows
 
 TERMS = [
     {"penalty": "lasso"},
@@ -164,14 +164,14 @@ def test_problems_are_compiled_once_per_size(monkeypatch):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_a_misleading_guide_cannot_change_the_answer(monkeypatch, seed):
+def test_a_misleading_estimate_cannot_change_the_answer(monkeypatch, seed):
     X, y, tau, weights = awkward_data(seed, 2200)
     rng = np.random.default_rng(0)
 
     def misleading(design, target, linear, start, *_):
         return rng.normal(size=len(start)) / 3, rng.random(len(target))
 
-    monkeypatch.setattr(guide, "estimate", misleading)
+    monkeypatch.setattr(approximate, "estimate", misleading)
     line = steps.RegressionStep(X, y, tau, weights).solve()
     best = highs_minimum(np.column_stack([np.ones(len(y)), X]), y, tau, weights)
     assert pinball(y - X @ line.coef - line.intercept, tau, weights) == pytest.approx(best, 1e-8)

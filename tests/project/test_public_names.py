@@ -9,7 +9,12 @@ from types import UnionType
 import siqr_cvx
 
 # Fields whose type is up to each model: dense or sparse rows, one tau or several, any state.
-OPEN = {"Data": ["X"], "Model": ["tau"], "Fit": ["intercept", "link", "state"]}
+OPEN = {
+    "Data": ["X"],
+    "Model": ["tau"],
+    "IndexModel": ["tau"],
+    "Fit": ["intercept", "link", "state"],
+}
 
 
 def is_ours(item):
