@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from siqr_cvx.support.coefficients import Coefficients, by_label, term_of
+from siqr_cvx.support.coefficients import Coefficients, by_label, default_names, term_of
 from siqr_cvx.support.parameters import Parameters
 from siqr_cvx.support.types import Array, ArrayLike, PenaltyLike
 from siqr_cvx.support.wording import listing
@@ -22,6 +22,7 @@ from siqr_cvx.support.wording import listing
 __all__ = [
     "MCP",
     "SCAD",
+    "AcrossTaus",
     "AdaptiveLasso",
     "ElasticNet",
     "FusedLasso",
@@ -73,6 +74,18 @@ class Penalty(Parameters):
             A vector; or that and the constraints on any variables of the penalty's own.
         """
         return self(b)
+
+    def df(self, coef: Array) -> float | None:
+        """Return the degrees of freedom that BIC and AIC should charge for, or None.
+
+        Override it where the library's own count does not suit your penalty.
+
+        Parameters
+        ----------
+        coef
+            The slopes of a fit, on the scale that the penalty sees.
+        """
+        return None
 
     def parts(self) -> tuple[tuple[float, "Penalty"], ...]:
         """Return the penalty as a sum of (factor, simple penalty).
@@ -358,6 +371,63 @@ class FusedLasso(Penalty):
 
     def terms(self, b: Coefficients) -> cp.Expression:
         return cp.abs(cp.diff(b))
+
+
+@dataclass(frozen=True)
+class AcrossTaus(Penalty):
+    """A penalty on the matrix B of slopes, taus by columns, of a model with slopes for each tau.
+
+    Like any penalty of such a model, it is divided by the number of taus.
+
+    Parameters
+    ----------
+    kind
+        "group" is ``sqrt(n_taus) * sum(norm(B[:, j]))``, which keeps the same columns at all taus.
+        "fused" is ``sum(|B[k + 1] - B[k]|)``, which pulls neighbouring taus together. A function
+        takes B, and returns a convex scalar.
+
+    Examples
+    --------
+    >>> AcrossTaus("fused").value([[1.0, 2.0], [1.0, 5.0]])
+    3.0
+    """
+
+    kind: str | Callable[[cp.Expression], Cost] = "group"
+
+    def __post_init__(self) -> None:
+        if not callable(self.kind) and self.kind not in ("group", "fused"):
+            raise ValueError(
+                "AcrossTaus takes 'group', 'fused' or a function of the matrix of slopes; "
+                f"got {self.kind!r}."
+            )
+
+    def terms(self, b: Coefficients) -> Cost:
+        """Return the terms. `b` holds the slopes of one tau after another."""
+        n_taus = b.size // len(b.names)
+        if n_taus < 2:
+            raise ValueError(
+                f"{self!r} needs slopes for each of several taus. Use NonCrossingQuantileRegressor, "
+                "or SingleIndexQuantileRegressor(taus=..., shared=False)."
+            )
+        matrix: Any = cp.reshape(b, (n_taus, len(b.names)), order="C")
+        if callable(self.kind):
+            return Function(self.kind)(matrix)
+        if self.kind == "group":
+            return np.sqrt(n_taus) * cp.norm(matrix, 2, axis=0)
+        return cp.vec(cp.abs(cp.diff(matrix, axis=0)), order="C")
+
+    def value(self, coef: ArrayLike, names: Sequence[str] | None = None) -> float:
+        """Return the penalty of a matrix of slopes.
+
+        Parameters
+        ----------
+        coef
+            Taus by columns.
+        names
+            The names of the columns.
+        """
+        matrix = np.atleast_2d(np.asarray(coef, float))
+        return super().value(matrix.ravel(), names or default_names(matrix.shape[1]))
 
 
 @dataclass(frozen=True)

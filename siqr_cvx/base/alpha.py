@@ -1,15 +1,18 @@
 """Fit a penalised model: reweighting, the path of alphas, and the choice among them."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from itertools import count
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from siqr_cvx.base.contract import Fit, Model
 from siqr_cvx.base.folds import Folds, Split
+from siqr_cvx.base.freedom import is_counted, parts_of
+from siqr_cvx.losses import Check
 from siqr_cvx.penalties import Lasso, reweights_from
 from siqr_cvx.problem.standardized import Standardized
 from siqr_cvx.problem.strength import Strength
@@ -17,6 +20,7 @@ from siqr_cvx.support.checks import check_choice, check_positive
 from siqr_cvx.support.loss import sample_size
 from siqr_cvx.support.parallel import parallel_map, progress, single_blas_thread
 from siqr_cvx.support.types import Array
+from siqr_cvx.support.warning import warn
 
 CRITERIA = ("bic", "aic", "cv")
 MAX_REWEIGHTS = 20
@@ -103,6 +107,13 @@ def fit_penalized(
 
     criterion = "bic" if alpha == "bic" else "aic"
     fits = _walk(model, criterion)
+    if alpha != "cv" and _has_no_df(model, fits):
+        warn(
+            f"No degrees of freedom were found for the penalty {model.penalty!r}, so alpha is chosen "
+            f"by cross-validation, not by {alpha.upper()}. Pass alpha='cv', or give a Penalty a "
+            "method df(coef)."
+        )
+        alpha = "cv"
     if alpha == "cv":
         alphas = np.array([fit.strength.alpha for fit in fits])
         scores, errors = _cross_validate(model, alphas, folds, random_state, n_jobs)
@@ -112,15 +123,43 @@ def fit_penalized(
     while True:
         best = _choose(scores, errors, folds.rule)
         rough = fits[best]
-        final = replace(model.solve(rough.strength, rough), strength=rough.strength)
+        final = _with_own_df(model, model.solve(rough.strength, rough), rough.strength)
         # A fit that stopped early on the path can drift far once it is run to the end.
         drift = information(model, final, criterion) - information(model, rough, criterion)
-        if drift <= 1 / sample_size(model.weights) or best in finished:
+        if drift <= 1 / effective_size(model.weights) or best in finished:
             break
         finished.add(best)
         fits[best] = final
         scores[best] = scores[best] * np.exp(drift) if alpha == "cv" else scores[best] + drift
+    n_rows, n = len(model.weights), effective_size(model.weights)
+    if alpha != "cv" and n > 1.2 * n_rows and final.df > max(n_rows / 4, 20):
+        warn(
+            f"{alpha.upper()} chose {final.df:.0f} parameters for {n_rows:,} rows, whose weights count "
+            f"as {n:,.0f} observations. If each row is one, divide the weights by their mean."
+        )
     return final, _as_path(fits, alpha, scores, errors, folds.rule)
+
+
+def _has_no_df(model: Model, fits: list[Fit]) -> bool:
+    """Return whether a user's penalty changes the loss, but not the count of parameters."""
+    if is_counted(model.penalty) or _own_df(model, fits[0]) is not None:
+        return False
+    used = np.array([(fit.df, fit.loss) for fit in fits if fit.coef.any() and fit.df > 1.05])
+    if len(used) < 3 or np.ptp(used[:, 0]) > 0 or (model.normalization and len(used) < len(fits)):
+        return False
+    return bool(np.ptp(used[:, 1]) > used[:, 1].min() / effective_size(model.weights))
+
+
+def _own_df(model: Model, fit: Fit) -> float | None:
+    """Return the least of the degrees of freedom that the penalty's parts declare, if any do."""
+    found = [part.df(fit.coef) for _, part in parts_of(model.penalty)]
+    declared = [check_positive("Penalty.df", df, allow_zero=True) for df in found if df is not None]
+    return min(declared + [fit.df] * (None in found)) if declared else None
+
+
+def _with_own_df(model: Model, fit: Fit, strength: Strength) -> Fit:
+    df = _own_df(model, fit)
+    return replace(fit, strength=strength, df=fit.df if df is None else df)
 
 
 def _as_path(
@@ -143,19 +182,46 @@ def solve_reweighted(
         fit = model.solve(strength, fit, is_final)
         if np.allclose(fit.coef, previous, rtol=1e-6 if is_final else 1e-2, atol=0):
             break
-    return replace(fit, strength=strength)
+    return _with_own_df(model, fit, strength)
 
 
 def information(model: Model, fit: Fit, criterion: str) -> float:
     """Return ``log(loss) + df * price / (2 n)``.
 
     The price is 2 for AIC. For BIC it is log n, or 2 log p if that is larger, as the extended BIC
-    of Chen and Chen (2008) requires when there are many columns to choose from.
+    of Chen and Chen (2008) requires when there are many columns to choose from. Beyond the
+    quartiles it is multiplied by `tail_factor`. For n, see `effective_size`.
     """
-    n = sample_size(model.weights)
+    n = effective_size(model.weights)
     price = 2.0 if criterion == "aic" else max(np.log(n), 2 * np.log(fit.coef.size))
+    if isinstance(model.loss_function, Check):
+        price *= tail_factor(float(np.abs(np.asarray(model.tau) - 0.5).min()) + 0.5)
     loss = fit.loss if fit.evidence is None else fit.evidence
     return float(np.log(max(loss, 1e-12 * model.null_loss, 1e-300)) + fit.df * price / (2 * n))
+
+
+@cache
+def tail_factor(tau: float) -> float:
+    """Return how much more a useless parameter lowers log(loss) at `tau` than at a quartile.
+
+    It lowers the loss by ``tau (1 - tau) / (2 n f)``, for the density f at the quantile. With
+    normal errors the loss itself is proportional to f. Between the quartiles the factor is one.
+    """
+    levels = np.array([max(tau, 1 - tau, 0.75), 0.75])
+    gains = levels * (1 - levels) / stats.norm.pdf(stats.norm.ppf(levels)) ** 2
+    return float(gains[0] / gains[1])
+
+
+def effective_size(weights: Array) -> float:
+    """Return the number of observations that BIC and AIC take the rows for.
+
+    Whole weights count rows. Others cannot, so Kish's effective sample size bounds their sum.
+    """
+    size = sample_size(weights)
+    if np.array_equal(weights, np.round(weights)):
+        return size
+    shares = weights / weights.sum()
+    return min(size, float(1 / (shares @ shares)))
 
 
 def _pilot(model: Model) -> Fit:
@@ -200,7 +266,7 @@ def _walk(model: Model, criterion: str) -> list[Fit]:
             model, fits[best_place()], criterion
         )
         is_past = (
-            excess > BEYOND_DOUBT / sample_size(model.weights) and model.penalty_curvature.is_all
+            excess > BEYOND_DOUBT / effective_size(model.weights) and model.penalty_curvature.is_all
         )
         if is_empty or is_stuck or is_past or model.path_ratio**step > 1e6:
             break
@@ -235,7 +301,7 @@ def _is_low_enough(
 ) -> bool:
     """Return whether alphas below the last of `fits` have nothing to add. `step` counts from one."""
     scores = np.array([information(model, fit, criterion) for fit in fits])
-    n_rows, n = len(model.weights), sample_size(model.weights)
+    n_rows, n = len(model.weights), effective_size(model.weights)
     bottom, best = fits[-1], fits[_first_least(scores)]
     enough = 0.0 if pilot is None else pilot.loss * (1 + 0.3 / n)
     if bottom.loss <= enough + 1e-9 * model.null_loss:  # as good as without a penalty

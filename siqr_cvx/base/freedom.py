@@ -1,4 +1,4 @@
-"""The degrees of freedom that a penalty takes away by shrinking, without selecting.
+"""The degrees of freedom of a penalised fit: its face's dimension, less what shrinking takes.
 
 Near the fit the loss is a quadratic with Hessian H, and the penalty one with Hessian C. The fit
 then has ``trace((H + C)^-1 H)`` degrees of freedom, as in ridge regression.
@@ -12,11 +12,14 @@ import cvxpy as cp
 import numpy as np
 from scipy import linalg
 
-from siqr_cvx.data.scaling import location_scale
+from siqr_cvx import penalties
+from siqr_cvx.base.faces import normals
+from siqr_cvx.data.scaling import location_scale, unit
 from siqr_cvx.losses import Loss
-from siqr_cvx.penalties import Reweighted, as_penalty
+from siqr_cvx.problem.across_taus import spans_taus
 from siqr_cvx.problem.leaves import has_own_variables
 from siqr_cvx.problem.normalization import Normalization
+from siqr_cvx.problem.standardized import as_given
 from siqr_cvx.problem.stating import state_penalty
 from siqr_cvx.support.coefficients import Coefficients
 from siqr_cvx.support.matrices import dense
@@ -24,10 +27,31 @@ from siqr_cvx.support.types import Array
 
 STEP = 1e-5  # for coefficients of order one: differences of gradients are good to about this
 SHIFT = 0.5  # of the residuals' size: far enough to see a kinked loss bend, near enough to be local
+COUNTED = (  # their kinks are zeros and ties of the coefficients, which are quicker to count
+    *(penalties.Lasso, penalties.AdaptiveLasso, penalties.SCAD, penalties.MCP, penalties.Ridge),
+    *(penalties.GroupLasso, penalties.OverlappingGroupLasso, penalties.Laplacian),
+    *(penalties.FusedLasso, penalties.GraphFusedLasso),
+)
+
+
+def parts_of(penalty: Any) -> list[tuple[float, penalties.Penalty]]:
+    """Return the parts of a penalty, or of None, that have a factor above zero."""
+    return [] if penalty is None else [p for p in penalties.as_penalty(penalty).parts() if p[0]]
+
+
+def is_counted(penalty: Any) -> bool:
+    """Return whether a penalty only shrinks coefficients, ties them, or sets them to zero."""
+    return all(type(as_given(part)) in COUNTED for _, part in parts_of(penalty))
+
+
+def count_distinct(coef: Array) -> int:
+    """Return the number of nonzero coefficients; those that a penalty has fused count once."""
+    values = np.sort(coef[coef != 0])
+    return 1 + int(np.count_nonzero(np.diff(values) > 1e-7 * np.abs(values[1:])))
 
 
 class PenaltyCurvature:
-    """The curved parts of a penalty: all but norms and their like, which select and are counted.
+    """The kinks of a penalty, which select, and its curved parts, which shrink.
 
     `units` are the sizes of typical coefficients. `is_all` says that the penalty only shrinks.
     """
@@ -35,16 +59,39 @@ class PenaltyCurvature:
     def __init__(self, penalty: Any, units: Array, names: Sequence[str]) -> None:
         self._units, self._variable = units, cp.Variable(len(units))
         b, curved = Coefficients(self._variable, units, names), []
-        parts = () if penalty is None else [each for each in as_penalty(penalty).parts() if each[0]]
+        parts, self._kinked = parts_of(penalty), []
+        reads_kinks = not is_counted(penalty)
         for factor, part in parts:
-            if not isinstance(part, Reweighted):
-                cost = factor * cp.sum(state_penalty(part, b, self._variable)[0])
-                curved += [cost] if self._is_curved(cost) else []
+            is_reweighted = isinstance(part, penalties.Reweighted)
+            if spans_taus(part) or (is_reweighted and not reads_kinks):
+                continue
+            cost = factor * cp.sum(state_penalty(part, b, self._variable)[0])
+            curved += [cost] if not is_reweighted and self._is_curved(cost) else []
+            if reads_kinks and not has_own_variables(cost, self._variable):
+                self._kinked.append(cost)
         self._cost: Any = sum(curved) if curved else None
         self.is_all = bool(curved) and len(curved) == len(parts)
 
     def __bool__(self) -> bool:
         return self._cost is not None
+
+    def count(self, coef: Array, normalization: Normalization | None = None) -> int:
+        """Return the dimension of the face on which `coef` lies.
+
+        An index moves along its `normalization` only, and is charged one more, for its scale.
+        """
+        if not self._kinked:
+            return count_distinct(coef) if coef.any() else 0
+        return self._face(coef, normalization).shape[1] + (normalization is not None)
+
+    def _face(self, coef: Array, normalization: Normalization | None) -> Array:
+        """Return a basis of the directions in which the nonzero coefficients can move."""
+        used = np.flatnonzero(coef)
+        rows = [normals(cost, self._variable, coef / self._units) for cost in self._kinked]
+        if normalization is not None:
+            rows.append(unit(normalization.normal(coef) * self._units)[None])
+        matrix = np.vstack([np.empty((0, len(coef))), *rows])[:, used]
+        return linalg.null_space(matrix, 1e-6) if matrix.size else np.eye(len(used))
 
     def _is_curved(self, cost: cp.Expression) -> bool:
         if cost.is_pwl() or has_own_variables(cost, self._variable):
@@ -66,12 +113,11 @@ class PenaltyCurvature:
         if not (self and alpha and len(used)):
             return 0.0
         bend = self._constant_hessian if self._cost.is_quadratic() else self._hessian(x, used)
-        basis = np.eye(len(used))
+        basis = self._face(coef, normalization)
         if normalization is not None:  # on a sphere, the pull towards its centre has no effect
             bend = bend - (self._gradient(x) @ x) * normalization.bend(coef) * np.outer(
                 units, units
             )
-            basis = linalg.null_space((normalization.normal(coef) * units)[None, used])
         bend = bend[np.ix_(used, used)]
         if not basis.size or not np.isfinite(bend).all():
             return 0.0

@@ -18,10 +18,16 @@ from siqr_cvx.datasets.series import (
     load_melbourne,
     load_stock_markets,
 )
-from siqr_cvx.datasets.simulated import make_cosine, make_sine_bump
+from siqr_cvx.datasets.simulated import (
+    direction_error,
+    make_cosine,
+    make_sine_bump,
+    make_single_index,
+)
 from siqr_cvx.datasets.transformed import load_faithful, load_ozone
 
 __all__ = [
+    "direction_error",
     "load_air_passengers",
     "load_barro",
     "load_boscovich",
@@ -44,4 +50,5 @@ __all__ = [
     "load_weight_loss",
     "make_cosine",
     "make_sine_bump",
+    "make_single_index",
 ]

@@ -51,9 +51,9 @@ class IndexTerms:
         self.working = reported if scales is None else reported.standardized(scales)
         self._constraints = as_constraints(constraints)
         self._needs_view = [
-            self.is_rescaled and not _is_scale_free(each, self.names) for each in self._constraints
+            self.is_rescaled and not is_scale_free(each, self.names) for each in self._constraints
         ]
-        if self.is_rescaled and penalty and not _is_scale_free(PenaltyDomain(penalty), self.names):
+        if self.is_rescaled and penalty and not is_scale_free(PenaltyDomain(penalty), self.names):
             raise ValueError(
                 f"The penalty {penalty!r} is defined for some sizes of b only, which "
                 "standardize=True changes. Use normalize='variance', or standardise X yourself."
@@ -103,7 +103,6 @@ class ReportedView:
     def aim(self, points: Sequence[Array] | Array) -> None:
         """Expand around other values of b."""
         self.points = points
-        self.points = points
         for (matrix, shift, _), point in zip(self._maps.values(), cycle(points)):
             shift.value = reported = self.normalization(point)
             across = np.eye(len(point)) - np.outer(reported, self.normalization.normal(reported))
@@ -133,7 +132,7 @@ class Viewed(Constraint):
         return getattr(self.constraint, "__name__", repr(self.constraint))
 
 
-def _is_scale_free(constraint: Any, names: list[str]) -> bool:
+def is_scale_free(constraint: Any, names: list[str]) -> bool:
     """Return whether a constraint surely holds for all positive multiples of b, or for none."""
     if isinstance(constraint, AtMost):
         return True

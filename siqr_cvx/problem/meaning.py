@@ -13,8 +13,10 @@ from siqr_cvx.constraints import as_constraints
 from siqr_cvx.data.dataset import Data
 from siqr_cvx.data.scaling import standardize
 from siqr_cvx.penalties import Function, Reweighted, as_penalty
+from siqr_cvx.problem.across_taus import spans_taus
 from siqr_cvx.problem.normalization import MEANINGS, UNIT, Normalization
 from siqr_cvx.problem.regularizer import Regularizer
+from siqr_cvx.problem.row_terms import wanted
 from siqr_cvx.problem.sphere import SphereStep
 from siqr_cvx.problem.standardized import Standardized
 from siqr_cvx.problem.stating import state_constraints, state_penalty
@@ -51,8 +53,11 @@ def warn_of_lost_labels(penalty: Any, constraints: Any, names: list[str]) -> Non
         return
     variable = cp.Variable(len(names))
     b = Coefficients(variable, names=names)
-    items = [item for each in as_constraints(constraints) for _, item in state_constraints(each, b)]
+    plain = [each for each in as_constraints(constraints) if not wanted(each)]
+    items = [item for each in plain for _, item in state_constraints(each, b)]
     for _, part in () if penalty is None else as_penalty(penalty).parts():
+        if spans_taus(part) or wanted(getattr(part, "function", None)):
+            continue
         terms, conditions = state_penalty(part, b, variable)
         items += [terms, *conditions]
     constants = [constant.value for item in items for constant in item.constants()]

@@ -10,10 +10,12 @@ from scipy import sparse
 from siqr_cvx.constraints import as_constraints
 from siqr_cvx.exceptions import TooLargeError
 from siqr_cvx.penalties import Function, Penalty, Reweighted, as_penalty, split_cost
+from siqr_cvx.problem.across_taus import spans_taus
 from siqr_cvx.problem.cvxpy_api import Addition, interface
 from siqr_cvx.problem.index_terms import Viewed
 from siqr_cvx.problem.leaves import Leaves, has_own_variables
 from siqr_cvx.problem.objective import terms_of
+from siqr_cvx.problem.row_terms import with_level
 from siqr_cvx.problem.solver import solve
 from siqr_cvx.problem.standardized import as_given
 from siqr_cvx.problem.stating import state_constraints, state_penalty
@@ -123,8 +125,10 @@ def with_terms(
     slopes = [shown(Coefficients(v, names=names), t) for v, t in zip(vectors, texts, strict=True)]
     leaves, extra, costs = Leaves(coef), [], []
     for factor, part in () if penalty is None else as_penalty(penalty).parts():
-        each = []
-        for block, b in enumerate(slopes if factor > 0 else ()):
+        each, seen = [], slopes
+        if spans_taus(part):
+            seen = [shown(Coefficients(cp.vec(coef, order="C"), names=names), "coef")]
+        for block, b in enumerate(seen if factor > 0 else ()):
             terms, conditions = state_penalty(part, b, coef)
             text = _penalty_text(part, b)
             terms, weights = (
@@ -151,6 +155,8 @@ def with_terms(
         for b in slopes
         for item in _stated(function, b, leaves, coef, columns)
     ]
+    for term, b in with_level(constraints, loss, names):
+        stated += [([term.__name__] * c.size, c) for _, c in state_constraints(term, b)]
     extra += [shown(relaxed == whole, f"{whole} is whole") for relaxed, whole in leaves.integers]
     problem = ReadableProblem(cp.Minimize(loss), [*(item for _, item in stated), *extra, *own])
     problem.stated = stated

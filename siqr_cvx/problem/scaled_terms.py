@@ -20,6 +20,7 @@ from siqr_cvx.penalties import (
     Ridge,
     as_penalty,
 )
+from siqr_cvx.problem.across_taus import spans_taus
 from siqr_cvx.problem.feasibility import LeastCost
 from siqr_cvx.problem.leaves import Leaves, has_own_variables
 from siqr_cvx.problem.rescaling import Rescaling, is_far_from_one, largest
@@ -103,7 +104,7 @@ class ScaledTerms:
         self._parts = [
             self._part(factor, part, block)
             for factor, part in (() if penalty is None else as_penalty(penalty).parts())
-            for block in range(n_blocks)
+            for block in range(min(n_blocks, 1) if spans_taus(part) else n_blocks)
             if factor > 0
         ]
         self._parts += [self._own_part(*each, conditions) for each in costs]
@@ -340,7 +341,11 @@ class ScaledTerms:
         return StandardForm(self.variable, self.cost, others)
 
     def _part(self, factor: float, penalty: Penalty, block: int) -> _Part:
-        stated, conditions = state_penalty(penalty, self.blocks[block], self.variable)
+        b = self.blocks[block]
+        if spans_taus(penalty):
+            units = np.tile(self.units, self._n_blocks)
+            b = Coefficients(self.variable[self.n_free :], units, b.names)
+        stated, conditions = state_penalty(penalty, b, self.variable)
         terms, *conditions = map(self._leaves.restate, (stated, *conditions))
         own = self._own_variables([terms, *conditions])
         if own & self._taken:  # its value would depend on another penalty, or on a constraint

@@ -8,6 +8,7 @@ import cvxpy as cp
 
 from siqr_cvx.constraints import Constraint, as_constraints
 from siqr_cvx.penalties import Penalty, Reweighted, as_penalty, split_cost
+from siqr_cvx.problem.across_taus import spans_taus
 from siqr_cvx.problem.cvxpy_api import Addition
 from siqr_cvx.problem.feasibility import allows_everything
 from siqr_cvx.problem.leaves import has_own_variables
@@ -90,6 +91,8 @@ class PenaltyDomain(Constraint):
         (variable,) = b.variables()
         found: list[cp.Constraint] = []
         for part in (part for factor, part in self.penalty.parts() if factor > 0):
+            if spans_taus(part):
+                continue
             terms, conditions = state_penalty(part, b, variable)
             conditions += domain(terms, variable)
             is_lifted = any(has_own_variables(item, variable) for item in conditions)

@@ -12,6 +12,7 @@ from siqr_cvx.models.joint.algorithm import JointModel
 from siqr_cvx.models.joint.estimator import JointRegressor
 from siqr_cvx.models.joint.problems import REGIONS
 from siqr_cvx.models.joint.verify import state_noncrossing
+from siqr_cvx.problem.across_taus import check_order_of_taus
 from siqr_cvx.support.checks import check_choice, check_taus
 from siqr_cvx.support.types import (
     Array,
@@ -110,6 +111,7 @@ class NonCrossingQuantileRegressor(JointRegressor):
             replace(self.data_, has_intercept=has_intercept),
             check_taus(self.taus),
         )
+        check_order_of_taus(self.penalty, self.taus_)
         return self.data_
 
     def bind(self, data: Data) -> JointModel:

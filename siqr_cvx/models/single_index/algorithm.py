@@ -10,12 +10,13 @@ import numpy as np
 from siqr_cvx.base.alpha import fit_penalized
 from siqr_cvx.base.alternation import CLEARLY, Run, State, alternate, better_run
 from siqr_cvx.base.contract import Fit, Model, count_distinct
-from siqr_cvx.base.freedom import mean_curvature
+from siqr_cvx.base.freedom import is_counted, mean_curvature
 from siqr_cvx.constraints import only_counts
 from siqr_cvx.data.dataset import Data
 from siqr_cvx.data.scaling import standardize, unit
 from siqr_cvx.models.single_index.problems import PooledStep
 from siqr_cvx.models.single_index.refine import Point, Profile
+from siqr_cvx.problem.index_terms import is_scale_free
 from siqr_cvx.problem.normalization import UNIT, Normalization
 from siqr_cvx.problem.readable import ReadableProblem
 from siqr_cvx.problem.sphere import SphereStep
@@ -56,7 +57,7 @@ class SingleIndexModel(Model):
 
     def fit_index(self, strength: Strength, state: State) -> Array:
         """Step 2: given the lines, find the coefficients (equation 9)."""
-        coef = self.pooled_step.solve(state.fitted, state.coef, strength)
+        coef = self.pooled_answer(state, strength)
         return unit(coef) if self.working.is_unit else coef
 
     def run(self, coef: Array, strength: Strength, is_final: bool, rival: float = np.inf) -> Run:
@@ -70,7 +71,7 @@ class SingleIndexModel(Model):
             max_iter=self.max_iter,
             is_final=is_final,
             damps=lambda state: not self._is_as_published(state.fitted),
-            gain=lambda state: self.pooled_step.gain(state.fitted, state.coef, strength),
+            gain=partial(self.gain, strength),
             rival=rival,
             max_columns=self.data.most_columns,
             verbose=self.verbose,
@@ -85,14 +86,31 @@ class SingleIndexModel(Model):
 
     # The steps.
 
+    def pooled_answer(self, state: State, strength: Strength) -> Array:
+        """Return the minimiser of the pooled step, which is not yet normalised."""
+        return self.pooled_step.solve(state.fitted, state.coef, strength)
+
+    def gain(self, strength: Strength, state: State) -> float:
+        """Return the share of the pooled objective that one more step would save."""
+        return self.pooled_step.gain(state.fitted, state.coef, strength)
+
+    @cached_property
+    def step_rows(self) -> Data:
+        """The rows of both steps."""
+        return self.data
+
+    def anchor_count(self) -> int | None:
+        """Return how many local lines to fit; None is one for each row."""
+        return count_anchors(self.n_anchors, len(self.data.y), bool(as_shapes(self.link)))
+
     @cached_property
     def local_step(self) -> LocalLinearStep:
         return LocalLinearStep(
-            self.data.y,
+            self.step_rows.y,
             self.tau,
-            sample_weight=self.weights,
+            sample_weight=self.step_rows.weights,
             kernel=self.smoothing.kernel,
-            n_anchors=count_anchors(self.n_anchors, len(self.data.y), bool(as_shapes(self.link))),
+            n_anchors=self.anchor_count(),
             n_neighbors=self.smoothing.n_neighbors,
             link=self.link,
             solver=self.solver,
@@ -101,11 +119,15 @@ class SingleIndexModel(Model):
 
     @cached_property
     def pooled_step(self) -> PooledStep:
+        return self.step_with(self.penalty, self.constraints)
+
+    def step_with(self, penalty: Any, constraints: Any) -> PooledStep:
+        """Return the pooled step under these terms."""
         return PooledStep(
-            self.data.X,
+            self.step_rows.X,
             pooled_weights=self.pooled_weights,
-            penalty=self.penalty,
-            constraints=self.constraints,
+            penalty=penalty,
+            constraints=constraints,
             normalize=self.normalization,
             standardize=self.is_standardized,
             names=self.data.names,
@@ -141,11 +163,15 @@ class SingleIndexModel(Model):
         """Return normalised coefficients that meet the constraints."""
         return self.sphere_step.solve(coef) if self.restrictions else self.normalization(coef)
 
+    def offset(self, coef: Array) -> float:
+        """Return the mean of the index of `coef`."""
+        return float(self._standardized[1] @ coef)
+
     def lines(self, coef: Array, start: Lines | None = None) -> Lines:
         """Return the local lines on the centred index of `coef`."""
         index = self._standardized[0] @ (coef * self.scales)
         bandwidth = self.smoothing.bandwidth(index, self.weights, coef)
-        offset = float(self._standardized[1] @ coef)
+        offset = self.offset(coef)
         return self.local_step.solve(index, bandwidth=bandwidth, start=start, offset=offset)
 
     def _is_as_published(self, lines: Lines) -> bool:
@@ -154,40 +180,59 @@ class SingleIndexModel(Model):
 
     def _as_fit(self, run: Run, strength: Strength) -> Fit:
         coef, lines = run.state.coef, run.state.fitted
-        offset, refits = float(self._standardized[1] @ coef), self._is_as_published(lines)
-        link = Link(lines, offset, refits, self.smoothing.n_neighbors)
+        link = Link(
+            lines, self.offset(coef), self._is_as_published(lines), self.smoothing.n_neighbors
+        )
         return Fit(
-            coef, lines.loss, self._degrees_of_freedom(coef, strength), strength, link=link, run=run
+            coef,
+            lines.loss,
+            self.degrees_of_freedom(run.state, strength),
+            strength,
+            link=link,
+            run=run,
         )
 
-    def _degrees_of_freedom(self, coef: Array, strength: Strength) -> float:
-        """Return the number of distinct coefficients, less what a penalty takes by shrinking."""
+    def degrees_of_freedom(self, state: State, strength: Strength) -> float:
+        """Return the dimension of the penalty's face, less what the penalty takes by shrinking."""
+        coef, count = state.coef, count_distinct(state.coef)
+        if strength.alpha and not is_counted(self.penalty):
+            # Normalising and damping move a fit off its face. The step's own answer lies on it.
+            coef = self.pooled_answer(state, strength) / self.pooled_step.terms.stretch(coef)
+            count = self.penalty_curvature.count(coef, self.working)
         if not (strength.alpha and self.penalty_curvature):
-            return count_distinct(coef)
-        (X, _, scales), used = self._standardized, np.flatnonzero(coef)
-        profile = Profile(
-            X, self.data.y, self.weights, self.tau, self.smoothing, scales, self.working
-        )
+            return count
+        scales, used = self.scales, np.flatnonzero(coef)
+        profile = self.profile(self.working, coef)
         point = profile.at(coef * scales)
         rows = (profile.jacobian(point) * scales)[:, used]
-        density = mean_curvature(self.loss_function, point.residuals, self.tau, self.weights)
-        hessian = density * (rows.T * self.weights / self.weights.sum()) @ rows
-        lost = self.penalty_curvature.lost(
-            point.coef / scales, strength.alpha, hessian, self.working
-        )
-        return max(count_distinct(coef) - lost, 1.0)
+        taus, weights = profile.levels  # a loss bends alike at every tau
+        density = mean_curvature(self.loss_function, point.residuals, np.mean(taus), weights)
+        hessian = density * (rows.T * weights / weights.sum()) @ rows
+        at = point.coef / scales if is_counted(self.penalty) else coef
+        lost = self.penalty_curvature.lost(at, strength.alpha, hessian, self.working)
+        return max(count - lost, 1.0)
 
     # Starts and signs.
 
+    def profile(self, normalization: Normalization, coef: Array) -> Profile:
+        """Return the loss as a function of the index alone, for use near `coef`."""
+        rows = self._standardized[0], self.data.y, self.weights, self.tau
+        return Profile(*rows, self.smoothing, self.scales, normalization)
+
+    def tangent(self, coef: Array) -> tuple[Array, Array, Array]:
+        """Return the design, the target and the weights of a Gauss-Newton step from `coef`."""
+        profile = self.profile(self.normalization, coef)
+        point = profile.at(coef * self.scales)
+        rows = profile.jacobian(point) * self.scales
+        return rows, point.residuals + rows @ coef, profile.weights
+
     def refine(self, coef: Array, strength: Strength, max_steps: int = 15) -> Array:
         """Return a better start than `coef`, by Gauss-Newton steps that do not stick."""
-        standardized, _, scales = self._standardized
-        rows = standardized, self.data.y, self.weights, self.tau
-        coef, working = self.normalize(coef), self.working
+        coef, working, scales = self.normalize(coef), self.working, self.scales
         if not strength.alpha and not self.restrictions:  # any scale will do, and a sphere is safe
-            profile = Profile(*rows, self.smoothing, scales, UNIT if working.is_linear else working)
+            profile = self.profile(UNIT if working.is_linear else working, coef)
             return profile.refine(coef * scales, max_steps).coef / scales
-        profile = Profile(*rows, self.smoothing, scales, working)
+        profile = self.profile(working, coef)
 
         def reported(point: Point) -> tuple[Array, float]:
             """Return the coefficients of a point, and what they were divided by."""
@@ -197,7 +242,7 @@ class SingleIndexModel(Model):
         def propose(point: Point) -> Array:
             around, size = reported(point)
             rows = profile.jacobian(point) * scales * size
-            arguments = (rows, point.residuals, self.tau, self.weights, around, strength)
+            arguments = (rows, point.residuals, *profile.levels, around, strength)
             coef = self.normalize(self.pooled_step.solve_linearized(*arguments))
             return (coef if working.is_unit else working(coef)) * scales
 
@@ -206,6 +251,26 @@ class SingleIndexModel(Model):
 
         start = profile.at(coef * scales)
         return reported(profile.descend(start, propose, objective, min(max_steps, 4)))[0]
+
+    def unit_free_start(self) -> Fit | None:
+        """Return the fit under an index of variance one, if only the normalisation sees the units.
+
+        That holds for constraints such as signs. Started there, the fit is the same in any units.
+        """
+        is_open = self.penalty is None and self.refines_start and self.smoothing.is_relative
+        if not (is_open and self.max_iter) or only_counts(self.restrictions):
+            return None
+        names, rule = self.data.names, self.normalization
+        if rule.kind == "variance" or not all(is_scale_free(c, names) for c in self.restrictions):
+            return None
+        variance = Normalization.on("variance", self.data.X, self.weights)
+        free, strength = replace(self, normalization=variance, verbose=0), Strength()
+        if not rule.is_linear:
+            return free.solve(strength)
+        along = self._both_signs(self.start, strength)[0] * self.scales**2 @ self.start
+        coef = free.refine(np.copysign(1, along) * self.start, strength)
+        fit = free.solve(strength, Fit(coef, np.nan, np.nan))
+        return fit if rule.can_rescale(fit.coef) and rule.size(fit.coef) > 0 else None
 
     def _first_run(self, strength: Strength, is_final: bool) -> Run:
         """Run from `start`, and also from its negative where that is another model."""
@@ -253,7 +318,7 @@ class SingleIndexModel(Model):
         assert fit.run is not None
         history = [iterate._replace(coef=-iterate.coef) for iterate in fit.run.history]
         state = fit.run.state._replace(coef=-fit.coef, fitted=self.lines(-fit.coef))
-        return self._as_fit(Run(state, history, fit.run.outcome), fit.strength)
+        return replace(self._as_fit(Run(state, history, fit.run.outcome), fit.strength), df=fit.df)
 
     # The rest of the contract.
 

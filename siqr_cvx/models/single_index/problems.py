@@ -22,11 +22,13 @@ from siqr_cvx.problem.normalization import Normalization
 from siqr_cvx.problem.pair_loss import PAIRS, KernelWeights
 from siqr_cvx.problem.readable import (
     ReadableProblem,
+    check_size,
 )
 from siqr_cvx.problem.regularizer import Regularizer
 from siqr_cvx.problem.step import Given, Step, readable
 from siqr_cvx.problem.strength import Strength
 from siqr_cvx.smoothing import equations
+from siqr_cvx.smoothing.anchors import all_pairs
 from siqr_cvx.smoothing.local import Lines
 from siqr_cvx.solvers.windows import Windows
 from siqr_cvx.support.checks import check_choice
@@ -91,6 +93,7 @@ class PooledStep:
             constraints.append(lambda b: b[constant] == 0)
         names = default_names(len(self.scales)) if names is None else names
         rule, scales = Normalization.on(normalize, X), self.scales if standardize else None
+        self.constraints = constraints
         self.terms = terms = IndexTerms(penalty, constraints, names, rule, scales)
 
         units = terms.index_scale(self.scales) / self.scales
@@ -149,6 +152,25 @@ class PooledStep:
         self._view.aim([around / stretch])
         return self._step.lowered(**self._data(lines, around, stretch))
 
+    def pairs(self, lines: Lines, around: Array) -> tuple[Array, Array, Array]:
+        """Return the step written out as a regression: a design, a target and weights, by pair.
+
+        Parameters
+        ----------
+        lines, around
+            As for `solve`.
+        """
+        windows, factors = self._weights(lines)
+        rows, anchors = all_pairs(windows.first, windows.stop)
+        check_size(len(rows))
+        differences = self._X[lines.order[rows]] - self._anchor_points(lines, around)[anchors]
+        weights = factors[anchors] * windows.weight(rows, anchors)
+        return (
+            lines.slopes[anchors, None] * differences,
+            lines.y[rows] - lines.values[anchors],
+            weights,
+        )
+
     def units(self, around: Array) -> Array:
         """Return the typical size of each coefficient near `around`, as the penalty sees it."""
         return np.linalg.norm(around * self.scales) / self.terms.stretch(around) / self.scales
@@ -195,7 +217,7 @@ class PooledStep:
         self,
         rows: Array,
         residuals: Array,
-        tau: float,
+        tau: float | Array,
         weights: Array,
         around: Array,
         alpha: float | Strength = 0.0,
@@ -211,7 +233,7 @@ class PooledStep:
         residuals
             The response less the fit at `around`.
         tau
-            The quantile level, strictly between 0 and 1.
+            The quantile level, or one for each row.
         weights
             One per row.
         around
@@ -222,7 +244,7 @@ class PooledStep:
         stretch = self.terms.stretch(around)
         self._view.aim([around / stretch])
         data = {"rows": stretch * rows, "target": residuals + rows @ around, "weights": weights}
-        data |= {"tau": float(tau), "normal": self._plane(around, stretch)}
+        data |= {"tau": tau if np.ndim(tau) else float(tau), "normal": self._plane(around, stretch)}
         start, units = {"coef": around / stretch}, self.units(around)
         coef = self._tangent.solve(alpha, start, units, is_rough=True, **data)["coef"]
         coef = np.where(np.abs(coef) < 1e-8 * units, 0.0, coef)

@@ -8,6 +8,7 @@ supply starting values: the alternation still has the last word.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -48,6 +49,11 @@ class Profile:
     def _step(self) -> LocalLinearStep:
         options = {"n_anchors": N_ANCHORS, "n_neighbors": max(self.smoothing.n_neighbors, 5)}
         return LocalLinearStep(self.y, self.tau, 1.0, self.weights, **options)  # type: ignore[arg-type]
+
+    @property
+    def levels(self) -> tuple[Any, Array]:
+        """The tau and the weights of a point's residuals."""
+        return self.tau, self.weights
 
     def at(self, coef: Array, near: Point | None = None) -> Point:
         """Fit the link on the index of `coef`, normalised, with Gaussian windows."""
@@ -104,11 +110,12 @@ class Profile:
     def refine(self, coef: Array, max_steps: int = 15) -> Point:
         """Descend on a smoothed loss, without a penalty or constraints."""
         point = self.at(coef)
-        weights = self.weights / self.weights.sum()
+        tau, weights = self.levels
+        weights = weights / weights.sum()
         width = location_scale(point.residuals, centre=False)[1] * sample_size(self.weights) ** -0.2
 
         def loss(residuals: Array) -> float:
-            return float(weights @ (np.hypot(residuals, width) / 2 + (self.tau - 0.5) * residuals))
+            return float(weights @ (np.hypot(residuals, width) / 2 + (tau - 0.5) * residuals))
 
         def propose(point: Point) -> Array:
             rows, step = self.jacobian(point), np.zeros(len(coef))
@@ -117,7 +124,7 @@ class Profile:
                 sizes = np.hypot(residuals, width)
                 gram = (rows.T * (weights / sizes)) @ rows
                 gram[np.diag_indices(len(coef))] += 1e-7 * np.trace(gram) + 1e-300
-                gradient = (weights * (residuals / sizes + 2 * self.tau - 1)) @ rows
+                gradient = (weights * (residuals / sizes + 2 * tau - 1)) @ rows
                 step += 1.5 * np.linalg.solve(gram, gradient)
             step -= point.coef * (step @ point.coef) / (point.coef @ point.coef)
             return point.coef + step

@@ -78,10 +78,16 @@ def choose_start(
         scores = relevance(X, some.y, some.weights, tau) + X.any(axis=0)
         coef = np.eye(len(scales))[np.argmax(scores)]
     if init == "auto":
-        smoothing = Smoothing(PILOT_FACTOR * sample_size(some.weights) ** -0.2, True, N_NEIGHBORS)
-        profile = Profile(X, some.y, some.weights, tau, smoothing, scales)
-        coef = _best_start(profile, coef * scales, has_room(linear)) / scales
+        coef = _best_start(pilot_profile(some, tau), coef * scales, has_room(linear)) / scales
     return unit(coef)
+
+
+def pilot_profile(data: Data, tau: float) -> Profile:
+    """Return the loss by which starts are compared: on some of the rows, at a set bandwidth."""
+    some = data.take(evenly_spaced(len(data.y), MAX_ROWS))
+    X, _, scales = standardize(some.X, some.weights)
+    smoothing = Smoothing(PILOT_FACTOR * sample_size(some.weights) ** -0.2, True, N_NEIGHBORS)
+    return Profile(X, some.y, some.weights, tau, smoothing, scales)
 
 
 def has_room(linear: LinearModel) -> bool:
@@ -128,15 +134,22 @@ def _best_start(profile: Profile, linear: Array, can_refine: bool) -> Array:
     for coef in (linear, *outer_product_directions(X, y, weights, tau)):
         if all(abs(unit(X @ coef) @ unit(X @ other)) < 0.98 for other in rivals):
             rivals.append(profile.refine(coef, 8).coef if can_refine else coef)
+    better = clearly_better(profile, linear, rivals)
+    return linear if better is None else better
+
+
+def clearly_better(profile: Profile, first: Array, rivals: list[Array]) -> Array | None:
+    """Return the rival that beats the `first` start most clearly in leave-one-out loss, if any."""
+    X, y, weights, tau = profile.X, profile.y, profile.weights, profile.tau
     factors = np.array([PILOT_FACTOR, FACTORS[-1]])
-    own = leave_one_out(X @ linear, y, weights, tau, factors)
+    own = leave_one_out(X @ first, y, weights, tau, factors)
     own = own[np.argmin(own @ weights)]
     losses = np.array([leave_one_out(X @ coef, y, weights, tau, factors[:1])[0] for coef in rivals])
     gains, errors = mean_and_error(own - losses, weights)
     # Leaving a row out of the link does not leave it out of the index, which flatters a rival.
     flattery = np.count_nonzero(rivals, axis=1) / (2 * len(y) * np.sqrt(tau * (1 - tau)))
     margins = gains - errors - flattery * np.average(own, weights=weights)
-    return rivals[int(np.argmax(margins))] if margins.max() > 0 else linear
+    return rivals[int(np.argmax(margins))] if margins.max() > 0 else None
 
 
 def _in_column_order(init: Any, names: list[str]) -> Any:

@@ -1,0 +1,247 @@
+"""A direction for each tau, which a penalty may tie together."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property, partial
+from typing import Any, Self
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+
+from siqr_cvx.base.alpha import fit_penalized
+from siqr_cvx.base.alternation import Run, State, alternate
+from siqr_cvx.base.contract import Fit, Model
+from siqr_cvx.base.freedom import count_distinct, parts_of
+from siqr_cvx.data.dataset import Data
+from siqr_cvx.models.single_index.composite import LinesByTau, mean_loss
+from siqr_cvx.models.single_index.variants import Links, Variant
+from siqr_cvx.penalties import as_penalty
+from siqr_cvx.problem.across_taus import spans_taus
+from siqr_cvx.problem.atoms import check_loss
+from siqr_cvx.problem.index_terms import IndexTerms, ReportedView
+from siqr_cvx.problem.lowering import Terms
+from siqr_cvx.problem.readable import ReadableProblem, check_size
+from siqr_cvx.problem.regularizer import Regularizer
+from siqr_cvx.problem.standardized import Standardized, as_penalized
+from siqr_cvx.problem.step import Given, Step, readable
+from siqr_cvx.problem.strength import Strength
+from siqr_cvx.smoothing.link import Link
+from siqr_cvx.support.types import Array, Design
+
+MAX_REFINEMENTS = 4
+
+
+def per_tau_problem(tau: Given, normals: Given, **data: Given) -> cp.Problem:
+    """State equation 9 for each tau, with a row of "coef" and a tangent plane of its own.
+
+    The k-th loss has the arrays ``rows{k}``, ``target{k}`` and ``weights{k}``, by pair.
+    """
+    coef, levels = cp.Variable(normals.shape, "coef"), range(normals.shape[0])
+    losses = [
+        check_loss(data[f"target{k}"] - data[f"rows{k}"] @ coef[k], tau[k], data[f"weights{k}"])
+        for k in levels
+    ]
+    on_planes = [normals[k] @ coef[k] == 1 for k in levels]
+    return cp.Problem(cp.Minimize(sum(losses) / len(losses)), on_planes)
+
+
+@dataclass
+class PerTauModel(Model):
+    """Minimise the mean over the taus of each one's pooled loss and penalty.
+
+    `members` are the models of the single taus, without the penalty. A fit's `coef` has a row for
+    each, and its `state` holds the `Links`.
+    """
+
+    _: KW_ONLY
+    members: list[Variant]
+
+    def solve(self, strength: Strength, start: Fit | None = None, is_final: bool = True) -> Fit:
+        coef = self._start(strength) if start is None else start.coef
+        if strength.alpha and (start is None or start.strength.alpha != strength.alpha):
+            coef = self._refine(coef, strength)
+        first = self.members[0]
+        run = alternate(
+            partial(self._fit_links, strength),
+            partial(self._fit_indices, strength),
+            coef,
+            np.broadcast_to(self.scales, coef.shape),
+            tol=first.tol,
+            max_iter=first.max_iter,
+            is_final=is_final,
+            verbose=first.verbose,
+        )
+        return self._as_fit(run, strength)
+
+    def _fit_links(self, strength: Strength, coef: Array, near: State | None) -> State:
+        starts = [None] * len(coef) if near is None else near.fitted
+        coef = np.array([each.normalize(b) for each, b in zip(self.members, coef, strict=True)])
+        parts = zip(self.members, coef, starts, strict=True)
+        lines = LinesByTau([each.lines(b, start) for each, b, start in parts])
+        return State(coef, lines.loss, lines.loss + self.penalty_value(coef, strength), lines)
+
+    def _fit_indices(self, strength: Strength, state: State) -> Array:
+        return self._solve_rows(self._pairs(state), state.coef, strength)
+
+    def _pairs(self, state: State) -> list[tuple[Array, Array, Array]]:
+        parts = zip(self.members, state.fitted, state.coef, strict=True)
+        return [each.pooled_step.pairs(lines, b) for each, lines, b in parts]
+
+    def _start(self, strength: Strength) -> Array:
+        """Return each tau's own start, with signs that agree wherever they are free."""
+        if not self.is_identified:
+            return np.array([each.start for each in self.members])
+        coef = np.array([each.solve(Strength(), None, False).coef for each in self.members])
+        if self.is_oriented(coef, Strength()):
+            return coef
+        indices = (self.data.X - self.data.X.mean(axis=0)) @ coef.T
+        agreement = indices.T @ indices[:, np.argmin(np.abs(self.tau - 0.5))]
+        return coef * np.where(agreement < 0, -1, 1)[:, None]
+
+    def _refine(self, coef: Array, strength: Strength) -> Array:
+        """Take Gauss-Newton steps with the penalty, which do not stick as the alternation does."""
+        state = self._fit_links(strength, coef, None)
+        for _ in range(MAX_REFINEMENTS):
+            rows = [each.tangent(b) for each, b in zip(self.members, state.coef, strict=True)]
+            step = self._solve_rows(rows, state.coef, strength) - state.coef
+            trials = (self._fit_links(strength, state.coef + t * step, state) for t in (1, 0.4))
+            better = next((each for each in trials if each.objective < state.objective), None)
+            if better is None:
+                break
+            state = better
+        return state.coef
+
+    # The step.
+
+    @cached_property
+    def _index_terms(self) -> IndexTerms:
+        first = self.members[0]
+        scales = self.scales if first.is_standardized else None
+        shared = self.penalty.penalty if isinstance(self.penalty, Standardized) else self.penalty
+        scales = self.penalty.scales if isinstance(self.penalty, Standardized) else scales
+        penalty = None if shared is None else as_penalty(shared) * (1 / len(self.tau))
+        constraints = first.pooled_step.constraints
+        return IndexTerms(penalty, constraints, self.data.names, first.normalization, scales)
+
+    def _terms(self, view: ReportedView) -> Terms:
+        terms, blocks = self._index_terms, [f"{tau:g}" for tau in self.tau]
+        given = terms.penalty, terms.constraints(view), self.solver, self.presolve
+        return Terms(terms.names, *given, "pooled step", blocks)
+
+    @cached_property
+    def _step(self) -> tuple[Step, ReportedView]:
+        view = ReportedView(self._index_terms.reported, [1 / self.scales])
+        return Step(per_tau_problem, self._terms(view)), view
+
+    def _as_working(self, coef: Array) -> Array:
+        return np.array([b / self._index_terms.stretch(b) for b in coef])
+
+    def _data(self, parts: list[Any], around: Array) -> dict[str, Any]:
+        """Return the arguments of the statement, around coefficients on the working scale."""
+        normals = np.array([self._index_terms.working.normal(b) for b in self._as_working(around)])
+        data = {"tau": self.tau, "normals": normals}
+        for k, (rows, target, weights) in enumerate(parts):
+            rows = rows * self._index_terms.stretch(around[k])
+            data |= {f"rows{k}": rows, f"target{k}": target, f"weights{k}": weights}
+        return data
+
+    def _solve_rows(self, parts: list[Any], around: Array, strength: Strength) -> Array:
+        (step, view), near = self._step, self._as_working(around)
+        view.aim(near)
+        units = np.linalg.norm(near * self.scales, axis=1).mean() / self.scales
+        coef = step.solve(strength, {"coef": near}, units, **self._data(parts, around))["coef"]
+        coef = np.where(np.abs(coef) < 1e-8 * units, 0.0, coef)
+        return coef * np.array([self._index_terms.stretch(b) for b in around])[:, None]
+
+    def problem(self, fit: Fit) -> ReadableProblem:
+        if self._index_terms.is_rescaled:
+            raise ValueError(
+                "With shared=False and standardize=True, each tau's step has a scale of its own, so "
+                "no problem can be stated in the units of the data. Use normalize='variance'."
+            )
+        parts = self._pairs(self._fit_links(fit.strength, fit.coef, None))
+        check_size(sum(len(target) for _, target, _ in parts))
+        terms = self._terms(ReportedView(self._index_terms.reported, fit.coef))
+        return readable(per_tau_problem, terms, fit.strength, **self._data(parts, fit.coef))
+
+    # The rest of the contract.
+
+    def _as_fit(self, run: Run, strength: Strength) -> Fit:
+        coef, lines = run.state.coef, run.state.fitted
+        parts = zip(self.members, lines, coef, strict=True)
+        links = Links([Link(own, each.offset(b)) for each, own, b in parts])
+        # The loss is a mean over the taus, so the parameters are counted per tau. Normalising
+        # unties what a penalty has fused; the step's own answer has the ties.
+        is_tied = strength.alpha and any(spans_taus(part) for _, part in parts_of(self.penalty))
+        df = count_distinct(self._fit_indices(strength, run.state) if is_tied else coef) / len(coef)
+        return Fit(coef, lines.loss, df + 1, strength, run=run, state=links)
+
+    def with_sign_convention(self, fit: Fit) -> Fit:
+        """Make the first nonzero coefficient positive at the middle tau, where the sign is free."""
+        middle = fit.coef[np.argmin(np.abs(self.tau - 0.5))]
+        if middle[np.flatnonzero(middle)[0]] > 0 or self.is_oriented(fit.coef, fit.strength):
+            return fit
+        assert fit.run is not None
+        history = [iterate._replace(coef=-iterate.coef) for iterate in fit.run.history]
+        run = Run(self._fit_links(fit.strength, -fit.coef, None), history, fit.run.outcome)
+        return replace(self._as_fit(run, fit.strength), df=fit.df)
+
+    def is_oriented(self, coef: Array, strength: Strength) -> bool:
+        is_fixed = self.members[0].is_oriented(coef[0], Strength())
+        return is_fixed or self.penalty_prefers_a_sign(coef, strength)
+
+    def predict(self, fit: Fit, X: Design) -> Array:
+        return fit.state(X @ fit.coef.T)
+
+    def parameters(self, fit: Fit) -> pd.Series:
+        labels = pd.MultiIndex.from_product([self.tau, self.data.names], names=["tau", None])
+        return pd.Series(fit.coef.ravel(), labels)
+
+    def bind(self, data: Data) -> Self:
+        members = [each.bind(data) for each in self.members]
+        return replace(self, data=members[0].data, members=members)
+
+    def refitter(self, fit: Fit) -> Callable[[Data], Fit]:
+        pairs = zip(self.members, fit.coef, strict=True)
+        members = [replace(each, start=b, refines_start=True, verbose=0) for each, b in pairs]
+
+        def refit(data: Data) -> Fit:
+            model = replace(self, members=members).bind(data)
+            if not fit.strength.alpha and model.why_unidentified:
+                raise ValueError(model.why_unidentified)
+            return fit_penalized(model, fit.strength.alpha)[0]
+
+        return refit
+
+    def standardized(self) -> Self:
+        return replace(super().standardized(), members=[m.standardized() for m in self.members])
+
+    def penalty_value(self, coef: Array, strength: Strength) -> float:
+        if self.penalty is None:
+            return 0.0
+        slopes = np.broadcast_to(coef, (len(self.tau), len(self.data.names)))
+        return self._regularizer.penalty_value(as_penalized(self.penalty, slopes), strength) / len(
+            slopes
+        )
+
+    @cached_property
+    def _regularizer(self) -> Regularizer:
+        names, n_blocks = self.data.names, len(self.tau)
+        return Regularizer(self.typical_coef, self.penalty, names=names, n_blocks=n_blocks)
+
+    def held_out_loss(self, fit: Fit, rows: Array) -> float:
+        part = self.data.take(rows)
+        return mean_loss(part.y[:, None] - self.predict(fit, part.X), self.tau, part.weights)
+
+    @cached_property
+    def null_loss(self) -> float:
+        return float(np.mean([each.null_loss for each in self.members]))
+
+    @property
+    def is_identified(self) -> bool:
+        return self.members[0].is_identified
+
+    @property
+    def typical_coef(self) -> Array:
+        return self.members[0].typical_coef
