@@ -17,6 +17,7 @@ import pandas as pd
 
 from siqr_cvx.base.alternation import Run
 from siqr_cvx.base.freedom import PenaltyCurvature
+from siqr_cvx.base.freedom import count_distinct as count_distinct
 from siqr_cvx.data.dataset import Data
 from siqr_cvx.data.scaling import deviations, location_scale, standardize
 from siqr_cvx.losses import Check, Loss
@@ -320,9 +321,3 @@ class Model(ABC):
             name: not isinstance(getattr(kind, name, None), cached_property) for name in vars(self)
         }
         return {name: value for name, value in vars(self).items() if is_kept[name]}
-
-
-def count_distinct(coef: Array) -> int:
-    """Return the number of nonzero coefficients; those that a penalty has fused count once."""
-    values = np.sort(coef[coef != 0])
-    return 1 + int(np.count_nonzero(np.diff(values) > 1e-7 * np.abs(values[1:])))

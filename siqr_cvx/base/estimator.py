@@ -12,12 +12,14 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
+from siqr_cvx.base.advice import Advice, unexpected
 from siqr_cvx.base.alpha import Path
 from siqr_cvx.base.alternation import Run
 from siqr_cvx.base.calibration import PredictedQuantiles
 from siqr_cvx.base.contract import Fit, Model
 from siqr_cvx.base.folds import Folds
 from siqr_cvx.base.marginal import MarginalEffects
+from siqr_cvx.base.on_rows import terms_on_rows
 from siqr_cvx.base.stated import StatedModel
 from siqr_cvx.base.tools import SharedTools
 from siqr_cvx.base.transaction import all_or_nothing
@@ -52,7 +54,7 @@ FREE_ARGUMENTS = ("n_jobs", "verbose")  # they change no result, and so may chan
 
 
 class QuantileRegressor(
-    PredictedQuantiles, Tuning, SharedTools, MarginalEffects, RegressorMixin, BaseEstimator
+    PredictedQuantiles, Tuning, SharedTools, MarginalEffects, Advice, RegressorMixin, BaseEstimator
 ):
     """The base of every estimator. For a convex model of your own, write the one method `state`.
 
@@ -88,6 +90,8 @@ class QuantileRegressor(
 
     # What the shared tools may ask of any estimator, beside `SharedTools`. A family sets its own.
     takes_fixed_effects = False
+    linearizes_fitted = False  # whether its model, not a line, gives terms the fitted quantiles
+    is_variant = False  # whether its options rule out the family's `state_answer` and formulas
     read_answer: Any = None  # takes what `verify` was given to a `Fit`, if `coef` is not by column
     _allows_sparse = False
     _numeric_keywords: tuple[str, ...] = ()  # of a built-in `fit`: numbers by row, or columns
@@ -240,7 +244,7 @@ class QuantileRegressor(
         """
         self._check_arguments()
         self._read(X, y, sample_weight, groups, **keywords)
-        with single_blas_thread(), recording() as ledger:
+        with single_blas_thread(), recording() as ledger, terms_on_rows(self):
             rows = self._prepare()
             model = self._as_standardized(self._with_solver(self.bind(rows)))
             self._check_model(model)
@@ -341,9 +345,7 @@ class QuantileRegressor(
         """Forget any earlier fit, check the common arguments, and keep the data as `data_`."""
         known = [*self._numeric_keywords, *self.state_keywords()]
         if unknown := [name for name in keywords if name not in known]:
-            raise TypeError(
-                f"{type(self).__name__}.fit() got an unexpected keyword {unknown[0]!r}."
-            )
+            raise unexpected(f"{type(self).__name__}.fit()", unknown[0])
         numbers = {name: keywords.pop(name, None) for name in self._numeric_keywords}
         last = (self.solution_, self.data_) if self.warm_start and "loss_" in vars(self) else None
         for name in [name for name in vars(self) if name.endswith("_") and name[0] != "_"]:

@@ -126,7 +126,9 @@ class StatedModel(Model):
                 variable.save_value(values[variable.id])
         slopes = np.array(coef.value)
         intercept = None if level is None else np.array(level.value)[()]
-        count = (count_distinct(slopes) if slopes.any() else 0) / len(np.atleast_2d(slopes))
+        count: float = count_distinct(slopes) / len(np.atleast_2d(slopes)) if slopes.any() else 0
+        if slopes.ndim == 1 and strength.alpha:
+            count = self.penalty_curvature.count(slopes)
         return Fit(slopes, _value(statement), count + (level is not None), strength, intercept)
 
     def problem(self, fit: Fit) -> ReadableProblem:

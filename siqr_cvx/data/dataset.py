@@ -15,7 +15,9 @@ from siqr_cvx.support.wording import listing
 MIN_ROWS = 4
 NO_UNITS = (
     "{} does not take fixed effects after '|', as a fit of LinearQuantileRegressor does. Write the "
-    "formula as 'response ~ a + b'; for an effect of each unit, add C(unit)."
+    "formula as 'response ~ a + b'; for an effect of each unit, add C(unit). Beside an index, "
+    "and not inside its link, that is AdditiveIndexQuantileRegressor(formula='y ~ index(a, b) + "
+    "C(unit)')."
 )
 
 

@@ -18,7 +18,7 @@ def weight_notes(
         return []
     size = sample_size(data.weights)
     fit = (
-        f"The weights count like repeated rows: in the fit, in AIC and BIC, and in whatever is "
+        f"The weights count like repeated rows: in the fit, and in most of what is "
         f"chosen from the data, {len(data.y):,} rows stand for {size:,.0f} observations."
     )
     if round(size) > len(data.y):

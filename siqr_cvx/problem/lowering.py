@@ -23,8 +23,9 @@ from siqr_cvx.problem.minimize import CheckLossStep
 from siqr_cvx.problem.objective import Term, terms_of
 from siqr_cvx.problem.pair_loss import IndexLoss, LineLoss
 from siqr_cvx.problem.regularizer import Regularizer
+from siqr_cvx.problem.row_terms import with_level
 from siqr_cvx.problem.scaled_terms import OwnTerms
-from siqr_cvx.problem.stating import as_comparison
+from siqr_cvx.problem.stating import as_comparison, state_constraints
 from siqr_cvx.problem.strength import Strength
 from siqr_cvx.support.matrices import dense
 from siqr_cvx.support.types import Array, ConstraintsLike, PenaltyLike
@@ -134,7 +135,9 @@ class Lowered:
         self._linear = [term for term in others if is_linear(term.expression)]
         self._costs = [term for term in others if not is_linear(term.expression)]
         self.priced, self._planes, self.stated = [], [], []
-        for given in (each for each in problem.constraints if 0 not in each.shape):
+        on_level = with_level(terms.constraints, problem, terms.names)
+        further = [item for term, b in on_level for _, item in state_constraints(term, b)]
+        for given in (each for each in [*problem.constraints, *further] if 0 not in each.shape):
             item = as_comparison(given)
             is_plane = isinstance(item, cp.constraints.Equality) and item.size == 1
             if is_plane and not wants_duals and is_linear(item.expr):

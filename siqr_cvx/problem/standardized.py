@@ -50,7 +50,11 @@ class _Part(Penalty):
     whole: Standardized
 
     def terms(self, b: Coefficients) -> Cost:
-        return self.part.terms(Coefficients(b.scaled, b.units * self.whole.scales, b.names))
+        scales = np.resize(self.whole.scales, b.size)  # b may hold the slopes of several taus
+        return self.part.terms(Coefficients(b.scaled, b.units * scales, b.names))
+
+    def df(self, coef: Array) -> float | None:
+        return self.part.df(as_penalized(self.whole, coef) * self.whole.scales)
 
     def __repr__(self) -> str:
         return repr(self.part)

@@ -12,6 +12,7 @@ from siqr_cvx.base.estimator import QuantileRegressor
 from siqr_cvx.exceptions import SolverError
 from siqr_cvx.support.checks import check_positive
 from siqr_cvx.support.parallel import single_blas_thread
+from siqr_cvx.support.sealing import as_fitted
 from siqr_cvx.support.types import ArrayLike, Estimator, Table
 from siqr_cvx.support.warning import held_warnings
 from siqr_cvx.support.wording import listing
@@ -79,7 +80,8 @@ def verify(
     answer = Answer(coef, intercept)
     with held_warnings(), single_blas_thread():  # they would be about a fit nobody asked for
         for_fit |= {} if sample_weight is None else {"sample_weight": sample_weight}
-        fitted = clone(estimator).fit(X, y, **for_fit)
+        fitted = as_fitted(clone(estimator).fit(X, y, **for_fit))
+        state = None if fitted.is_variant else state
         read: Callable[[Any, Answer], Any] = state or judge_by_problem
         statement = read(fitted, answer)
         found = _other_alpha(estimator, fitted)

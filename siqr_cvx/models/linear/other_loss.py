@@ -8,7 +8,7 @@ from typing import ClassVar
 import cvxpy as cp
 import numpy as np
 
-from siqr_cvx.base.contract import Fit, Model, count_distinct
+from siqr_cvx.base.contract import Fit, Model
 from siqr_cvx.base.freedom import mean_curvature
 from siqr_cvx.data.dataset import Data
 from siqr_cvx.data.scaling import LineScaling, Regression, location_scale, standardize
@@ -94,7 +94,7 @@ class OtherLossModel(Model):
             rows = scale_rows(design[:, scaling.n_ones + used], np.sqrt(np.maximum(weights, 0)))
             hessian = dense(rows.T @ rows) * np.outer(scaling.scales[used], scaling.scales[used])
             lost = self.penalty_curvature.lost(coef, strength.alpha, hessian)
-        return scaling.n_ones + max(count_distinct(coef) - lost, 0.0)
+        return scaling.n_ones + max(self.penalty_curvature.count(coef) - lost, 0.0)
 
     def refitter(self, fit: Fit) -> Callable[[Data], Fit]:
         """Refits share one step, and start at the fit."""
