@@ -17,9 +17,10 @@ from siqr_cvx.cli.columns import describe_gaps, listed_names, read_columns, requ
 from siqr_cvx.cli.families import BASIC, OPTIONAL_INTERCEPT
 from siqr_cvx.cli.formula import Formula
 from siqr_cvx.cli.messages import tell
+from siqr_cvx.cli.rows import indexed, open_file, read_new_rows, tell_of_gaps
 from siqr_cvx.cli.scaling import Scaling
 from siqr_cvx.data.dataset import Data
-from siqr_cvx.data.dates import holds_dates, is_time_name
+from siqr_cvx.data.dates import is_time_name
 from siqr_cvx.data.frames import as_floats, is_numeric
 from siqr_cvx.data.groups import groupings
 from siqr_cvx.data.new_rows import read_design, where_complete
@@ -30,8 +31,7 @@ from siqr_cvx.support.constraint_text import NUMBER
 from siqr_cvx.support.types import Array
 from siqr_cvx.support.warning import held_warnings
 from siqr_cvx.support.wording import listing
-from siqr_cvx.tables import RawTable, open_table
-from siqr_cvx.tables.cells import NoLabelsError
+from siqr_cvx.tables import RawTable
 from siqr_cvx.tables.names import find_name
 
 
@@ -62,16 +62,10 @@ class Dataset:
         """Return the columns of another table that a prediction needs, and say which rows lack one."""
         names = [*self.formula.covariates, *self.formula.units]
         texts = [name for name in self.texts if name in names]
-        frame = read_columns(table, names, texts)
-        require_numbers(table, frame, [name for name in names if name not in texts])
-        n_lacking = int(frame.isna().any(axis=1).sum())
-        if self.formula.has_series:  # a row's own gaps may not matter, as in lag(y)
-            return _indexed(frame, table, self.index, date_order)
-        if n_lacking == len(frame):
-            raise ValueError(f"{table.label}: No row is complete: {describe_gaps(frame)}.")
-        if n_lacking:
-            count = f"{n_lacking} of {len(frame)} rows"
-            tell(f"No prediction for {count}, which have missing values: {describe_gaps(frame)}.")
+        frame = read_new_rows(table, names, texts, [name for name in names if name not in texts])
+        if self.formula.has_series:  # a row may need only the values of earlier rows
+            return indexed(frame, table, self.index, date_order)
+        tell_of_gaps(table, frame)
         return frame
 
     def predict(self, predict: Callable[[Any], Array], frame: pd.DataFrame) -> Array:
@@ -80,23 +74,6 @@ class Dataset:
             return predict(frame)
         design = partial(read_design, self.reader, allow_sparse=False)
         return where_complete(self.reader, frame, lambda rows: predict(scaling.apply(design(rows))))
-
-
-def open_file(path: str, args: Namespace) -> RawTable:
-    """Open a table with the reading options. Lines and sheet describe the main file only."""
-    options = {name: getattr(args, name) for name in ("encoding", "delimiter", "decimal")}
-    if path == args.file:
-        options |= {"sheet": args.sheet, "skip_lines": args.skip_lines or ()}
-    if path == args.file or args.header_line == 0:
-        options["header_line"] = args.header_line
-    codes = [name for word in args.codes or [] for name in word.split(",")]
-    options["missing"] = args.missing or ()
-    try:
-        return open_table(path, codes=codes, **options)
-    except NoLabelsError:
-        if path == "-" or not vars(args).get("predict"):
-            raise
-        return open_table(path, **options)  # --codes is meant for the other file
 
 
 def load(args: Namespace, estimator: Any) -> Dataset:
@@ -123,7 +100,7 @@ def load(args: Namespace, estimator: Any) -> Dataset:
         columns.check_levels(whole.dropna()[name], is_declared, bool(args.formula))
         frame = frame.astype({name: "category"}) if is_declared else frame
     unread = [name for name in dict.fromkeys(stated.mentioned) if name not in frame]
-    frame = _indexed(frame.reindex(columns=[*frame, *unread]), table, index, args.date_order)
+    frame = indexed(frame.reindex(columns=[*frame, *unread]), table, index, args.date_order)
     keywords |= _values_by_row(whole, frame.index, roles, table)
 
     reader = clone(estimator).set_params(formula=stated.text, missing="drop")
@@ -182,20 +159,6 @@ def _formula(table: RawTable, args: Namespace, aside: list[str], categorical: li
     if not (stated.covariates or stated.has_series):
         raise ValueError(f"The model has no covariate. The columns are {listing(table.names)}.")
     return stated
-
-
-def _indexed(
-    frame: pd.DataFrame, table: RawTable, index: dict[str, str], date_order: str | None
-) -> pd.DataFrame:
-    """Return the frame with an index of the table's units and times, if options name them."""
-    if not index:  # row names count as in the library, if they are dates
-        return (
-            frame.set_axis(names) if holds_dates(names := table.layout.row_names or []) else frame
-        )
-    labels = pd.DataFrame({index["time"]: columns.read_times(table, index["time"])})
-    if unit := index.get("unit"):
-        labels[unit] = read_columns(table, [unit], [unit])[unit]
-    return frame.set_axis(as_panel(labels, unit, time=index["time"], date_order=date_order).index)
 
 
 def _values_by_row(

@@ -1,7 +1,6 @@
 """``siqr fit``: fit at each tau, then print, predict and plot."""
 
 import io
-import sys
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -9,14 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from siqr_cvx.cli.dataset import Dataset, load, open_file
+from siqr_cvx.cli.dataset import Dataset, load
 from siqr_cvx.cli.fits import Fits
 from siqr_cvx.cli.messages import tell
 from siqr_cvx.cli.models import adapt, build_estimator, read_taus
-from siqr_cvx.cli.output import check_target, to_json, write_atomically
+from siqr_cvx.cli.output import check_target, print_csv, to_json
 from siqr_cvx.cli.results import Results
+from siqr_cvx.cli.rows import open_file
 from siqr_cvx.inference.summarizer import METHODS, Summarizer
 from siqr_cvx.support.checks import check_choice, check_count, check_level
+from siqr_cvx.support.files import write_atomically
 from siqr_cvx.tables import RawTable, TableError
 
 RESAMPLED = ("bootstrap", "cluster", "hac")  # the last two, where a model has no formula for them
@@ -38,6 +39,8 @@ def run(args: Namespace) -> int:
     if new is not None:
         results.new_table, results.predictions = new[0], data.predict(fits.predict, new[1])
     files = {}
+    if args.save is not None:
+        files[args.save] = _model_file(fits, data)
     if args.plot:
         files[args.plot] = _picture(fits, Path(args.plot).suffix[1:].lower(), options)
     if args.output not in (None, "-"):
@@ -49,9 +52,7 @@ def run(args: Namespace) -> int:
     if args.json:
         print(to_json(results.records()), end="")
     elif args.output == "-":
-        if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
-            sys.stdout.reconfigure(encoding="utf-8")  # as in a file, whatever the locale
-        print(results.csv(), end="")
+        print_csv(results.csv())
     else:
         print(results.text())
         if new is not None and not args.output:
@@ -92,6 +93,11 @@ def _summary_options(args: Namespace, summarizer: type[Summarizer]) -> dict[str,
 
 def _check_files(args: Namespace) -> None:
     inputs = [path for path in (args.file, args.predict) if path is not None]
+    if args.save is not None:
+        check_target("--save", args.save, None, inputs)
+        others = [Path(path).resolve() for path in (args.plot, args.output) if path]
+        if args.save == "-" or Path(args.save).resolve() in others:
+            raise ValueError(f"--save needs a file of its own, such as a.siqr; got {args.save!r}.")
     if args.plot is not None:
         check_target("--plot", args.plot, PICTURES, inputs)
     if args.output not in (None, "-"):
@@ -113,10 +119,23 @@ def _new_rows(data: Dataset, args: Namespace) -> tuple[RawTable, pd.DataFrame]:
     return table, data.new_rows(table, args.date_order)
 
 
+def _model_file(fits: Fits, data: Dataset) -> bytes:
+    from siqr_cvx.storage.operations import node
+    from siqr_cvx.storage.saving import content_of
+
+    model = fits.estimators[0] if len(fits.estimators) == 1 else fits.whole
+    if data.scaling is None:
+        return content_of(model)
+    centre, scale = data.scaling.means.to_numpy(), data.scaling.scales.to_numpy()
+    return content_of(model, data.reader, node("standardize", centre=centre, scale=scale))
+
+
 def _picture(fits: Fits, kind: str, options: dict[str, Any]) -> bytes:
     from matplotlib.figure import Figure  # not pyplot, which looks for a screen
 
-    figure, content = Figure(figsize=(7, 4.8), layout="constrained"), io.BytesIO()
+    from siqr_cvx.plotting.layout import FittingLayout
+
+    figure, content = Figure(figsize=(7, 4.8), layout=FittingLayout()), io.BytesIO()
     drawn = fits.whole if len(fits.estimators) > 1 else fits.estimators[0]
     found = vars(drawn).get  # a panel for each direction, or for each curve
     count = found("n_directions_") or len([*found("links_", ()), *found("splines_", ())]) or 1

@@ -1,5 +1,6 @@
 """The estimator that the model options describe."""
 
+import ast
 import re
 from argparse import Namespace
 from typing import Any
@@ -18,6 +19,12 @@ from siqr_cvx.support.checks import check_choice, check_count, check_level
 from siqr_cvx.support.coefficients import term_of
 from siqr_cvx.tables.names import find_name, require_name
 
+OWN_OPTIONS = {
+    **{"tau": "--tau", "taus": "--tau", "formula": "--formula", "standardize": "--standardize"},
+    **{"random_state": "--seed", "n_jobs": "--jobs", "fit_intercept": "--no-intercept"},
+    **{"missing": "--missing", "functions": "Python"},
+}
+WORDS = {"true": "True", "false": "False", "none": "None"}
 LOSSES = {"expectile": Expectile, "huber": Huber, "smoothed": Smoothed}
 
 
@@ -72,8 +79,28 @@ def build_estimator(args: Namespace) -> Any:
             if name not in known:
                 raise ValueError(f"{option} does not apply to --model {args.model}.")
             estimator.set_params(**{name: setting})
+    estimator.set_params(**_further_arguments(args, known))
     shared = {"random_state": args.seed, "n_jobs": args.jobs}
     return estimator.set_params(**{name: shared[name] for name in shared if name in known})
+
+
+def _further_arguments(args: Namespace, known: dict[str, Any]) -> dict[str, Any]:
+    """Return the arguments of --set. A value is a Python literal, or else text."""
+    found = {}
+    for word in args.set or ():
+        name, sign, text = word.partition("=")
+        name = name.strip().replace("-", "_")
+        if not sign:
+            raise ValueError(f"--set takes NAME=VALUE, such as n_starts=5; got {word!r}.")
+        if name in OWN_OPTIONS:
+            raise ValueError(f"--set cannot give {name}. Use {OWN_OPTIONS[name]}.")
+        free = [each for each in known if each not in OWN_OPTIONS]
+        check_choice(f"With --model {args.model}, a name after --set", name, free)
+        try:
+            found[name] = ast.literal_eval(WORDS.get(text.lower(), text))
+        except (ValueError, SyntaxError):
+            found[name] = text
+    return found
 
 
 def _family_arguments(args: Namespace) -> dict[str, tuple[str, Any]]:

@@ -6,8 +6,6 @@ import json
 import math
 import os
 import re
-import secrets
-import shutil
 import sys
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
@@ -39,12 +37,21 @@ def to_csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     return text.getvalue()
 
 
-def check_target(option: str, path: str, suffixes: Collection[str], inputs: Iterable[str]) -> None:
+def print_csv(text: str) -> None:
+    """Print CSV; in UTF-8, unless to a terminal."""
+    if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
+        sys.stdout.reconfigure(encoding="utf-8")  # as in a file, whatever the locale
+    print(text, end="")
+
+
+def check_target(
+    option: str, path: str, suffixes: Collection[str] | None, inputs: Iterable[str]
+) -> None:
     """Refuse, before any work, a file that cannot be written or that is an input."""
     target = Path(path).expanduser()
     if target.exists() and any(_is_same(target, source) for source in inputs):
         raise ValueError(f"{option} {path} would overwrite an input file. Choose another name.")
-    if target.suffix.lower() not in suffixes:
+    if suffixes is not None and target.suffix.lower() not in suffixes:
         raise ValueError(f"{option} needs a name that ends in {', '.join(suffixes)}; got {path!r}.")
     if target.exists() and not target.is_file():
         raise ValueError(f"{option} {path} is not a regular file.")
@@ -53,24 +60,6 @@ def check_target(option: str, path: str, suffixes: Collection[str], inputs: Iter
         raise ValueError(f"{option} {path}: the folder {str(target.parent)!r} does not exist.")
     if not os.access(folder, os.W_OK) or (target.exists() and not os.access(target, os.W_OK)):
         raise ValueError(f"{option} {path} cannot be written: permission denied.")
-
-
-def write_atomically(path: str, content: bytes) -> None:
-    """Write beside the target, then rename: an interruption leaves the old file, or none."""
-    target = Path(path).expanduser().resolve()
-    draft = target.with_name(f".siqr-{secrets.token_hex(6)}.tmp")
-    try:
-        with draft.open("xb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        if target.exists():
-            shutil.copymode(target, draft)
-        draft.replace(target)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, path) from None
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def _is_same(target: Path, source: str) -> bool:

@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 from siqr_cvx import __version__
 from siqr_cvx.cli.families import BASIC, ESTIMATORS
 
+KINDS = "a text table, .xlsx, Stata or Parquet file; - for standard input"
 EXAMPLES = """\
 examples:
   siqr fit homes.csv --response price --tau 0.1 0.5 0.9 --plot link.png
@@ -15,6 +16,8 @@ examples:
   siqr fit homes.csv --response price --standardize --penalty lasso
   siqr fit homes.csv --formula "price ~ index(rooms, tax) + s(age)" --model additive-index
   siqr fit wages.dta --formula "wage ~ union | person" --model linear --cluster person
+  siqr fit homes.csv --response price --tau 0.1 0.9 --save homes.siqr
+  siqr predict homes.siqr new.csv --keep id
   siqr verify homes.csv --response price --columns rooms tax --coef 0.99 -0.12
 
 exit status: 0 fine, 1 not verified, 2 bad input, 3 no solution could be computed"""
@@ -43,7 +46,7 @@ def build() -> Parser:
     }
     parser = Parser("siqr", description="Quantile regression on a table, solved exactly.", **style)
     parser.add_argument("--version", action="version", version=f"siqr {__version__}")
-    commands = parser.add_subparsers(dest="command", required=True, metavar="{fit,verify}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="{fit,predict,verify}")
     for name, purpose, usage in (
         ("fit", "fit a model and print its coefficients", ""),
         ("verify", "check coefficients against the exact solution", " --coef B ..."),
@@ -63,7 +66,30 @@ def build() -> Parser:
         _add_reading(command)
         command.add_argument("--json", action="store_true", help="print JSON, one object per tau")
         command.add_argument("--debug", action="store_true", help="show the traceback of an error")
+    _add_predict(
+        commands.add_parser(
+            "predict",
+            prog="siqr predict",
+            usage="siqr predict MODEL FILE [options]",
+            help="predict new rows from a saved model",
+            description="Print the rows of a table as CSV, each followed by its predictions.",
+            **style,
+        )
+    )
     return parser
+
+
+def _add_predict(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("model", metavar="MODEL", help="a file written by siqr fit --save, or by save() in Python")
+    add("file", metavar="FILE", help=KINDS)
+    add("--keep", **_several("COLUMN"), help="the columns to echo, such as an id (default: all)")
+    add("--output", "-o", metavar="FILE", help="write the CSV there, and not to standard output")
+    add("--time", metavar="COLUMN", help="the dates or periods (default: the column of the fit)")
+    add("--unit", metavar="COLUMN", help="the ids of a panel's units (default: as in the fit)")
+    add("--date-order", choices=("dmy", "mdy", "ymd"), help="of a date such as 01/02/2024")
+    _add_reading(command)
+    add("--debug", action="store_true", help="show the traceback of an error")
 
 
 def _several(metavar: str, **more: Any) -> dict[str, Any]:
@@ -71,8 +97,7 @@ def _several(metavar: str, **more: Any) -> dict[str, Any]:
 
 
 def _add_data(command: argparse.ArgumentParser) -> None:
-    kinds = "a text table, .xlsx, Stata or Parquet file; - for standard input"
-    command.add_argument("file", metavar="FILE", help=kinds)
+    command.add_argument("file", metavar="FILE", help=KINDS)
     group = command.add_argument_group("data")
     add, choose = group.add_argument, group.add_mutually_exclusive_group(required=True).add_argument
     choose("--response", metavar="COLUMN", help="the column to explain")
@@ -129,6 +154,11 @@ def _add_model(command: argparse.ArgumentParser, models: list[str]) -> None:
     add("--directions", metavar="N", help="sliced: a count (default: 1), or auto")
     add("--max-iter", type=int, metavar="N", help="index models: the most iterations")
     add("--tol", type=float, help="index models: the squared change at which to stop")
+    add(
+        "--set",
+        **_several("NAME=VALUE"),
+        help="any other argument of the Python estimator, such as n_starts=5 or shrinkage=0.1",
+    )
     add("--solver", metavar="NAME", help="an installed cvxpy solver (default: CLARABEL)")
     add("--seed", type=int, default=0, metavar="N", help="for folds and resampling (default: 0)")
     add("--jobs", type=int, metavar="N", help="processes to use; -1 for one per core (default: 1)")
@@ -180,6 +210,7 @@ def _add_fit(command: argparse.ArgumentParser) -> None:
         help="linear: whether standard errors count a weighted row once (default), or many times",
     )
     add("--predict", metavar="FILE", help="a table of new rows whose quantiles to predict")
+    add("--save", metavar="FILE", help="save the model, for siqr predict")
     add("--plot", metavar="FILE", help="save a plot of data and fit: .png, .pdf or .svg")
     add(
         "--output",

@@ -11,6 +11,7 @@ from siqr_cvx.cli.families import JOINT
 from siqr_cvx.cli.fits import Fits
 from siqr_cvx.cli.messages import as_options
 from siqr_cvx.cli.output import to_csv
+from siqr_cvx.cli.rows import with_predictions
 from siqr_cvx.inference.summary import Summary
 from siqr_cvx.support.types import Array
 from siqr_cvx.tables import RawTable
@@ -58,13 +59,7 @@ class Results:
             rows = ((*label, *values) for label, *values in table.itertuples())
             return to_csv(["tau", "name", *table.columns], rows)
         new = self.new_table
-        columns = [("", new.layout.row_names)] if new.layout.row_names else []
-        columns += [(name, new.text(name).tolist()) for name in new.names]
-        labels = [f"q{tau:.15g}" for tau in self.fits.taus]
-        while set(labels) & set(new.names):  # as in a file of earlier predictions
-            labels = [f"{label}_new" for label in labels]
-        columns += zip(labels, self.predictions.T.tolist(), strict=True)
-        return to_csv([name for name, _ in columns], zip(*(c for _, c in columns), strict=True))
+        return with_predictions(new, new.names, self.fits.taus, self.predictions)
 
     def _table(self, fit: Any, summary: Summary) -> pd.DataFrame:
         if self.data.scaling is None:

@@ -16,12 +16,16 @@ def new_axes(ax: Any = None) -> Any:
         return ax
     import matplotlib.pyplot as plt
 
-    return plt.subplots(layout="constrained")[1]
+    from siqr_cvx.plotting.layout import FittingLayout
+
+    return plt.subplots(layout=FittingLayout())[1]
 
 
 def new_panels(count: int) -> Any:
     """Return the axes of a new figure with one panel per coefficient."""
     import matplotlib.pyplot as plt
+
+    from siqr_cvx.plotting.layout import FittingLayout
 
     if count > MAX_PANELS:
         raise ValueError(
@@ -29,7 +33,7 @@ def new_panels(count: int) -> Any:
         )
     width = count if count <= 3 else int(np.ceil(np.sqrt(count)))
     height = -(-count // width)
-    figure = plt.figure(figsize=(3.4 * width, 2.8 * height), layout="constrained")
+    figure = plt.figure(figsize=(3.4 * width, 2.8 * height), layout=FittingLayout())
     return np.array([figure.add_subplot(height, width, k + 1) for k in range(count)])
 
 

@@ -114,7 +114,7 @@ class Bands:
             label = f"{100 * self.level:g}% {kind} band"
             for tau, limits in by_tau.items():
                 style: dict[str, Any] = {
-                    "color": colors[f"tau = {tau:g}"],
+                    "color": colors.get(f"tau = {tau:g}", "0.5"),
                     "alpha": OPACITY[kind],
                     "lw": 0,
                 }

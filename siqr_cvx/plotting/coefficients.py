@@ -1,12 +1,13 @@
 """Coefficients against tau."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 
 from siqr_cvx.base.fitted import one_fit
+from siqr_cvx.data.term_labels import TermLabels
 from siqr_cvx.inference.least_squares import least_squares_table
 from siqr_cvx.inference.options import AnySummaryOptions
 from siqr_cvx.plotting.axes import new_panels, plain
@@ -22,6 +23,7 @@ def plot_coefficients(
     least_squares: bool = False,
     se: str | None = "auto",
     level: float = 0.95,
+    labels: Mapping[str, str] | None = None,
     **options: Unpack[AnySummaryOptions],
 ) -> Panels:
     """Plot each coefficient of a `MultiQuantile` against tau, with its pointwise interval.
@@ -37,6 +39,9 @@ def plot_coefficients(
     least_squares : bool
         For linear fits, add the least-squares coefficient, with an interval that allows for the
         same dependence as `se`.
+        For linear fits, add the least-squares coefficient and its interval.
+    labels : dict, optional
+        Your own words for variables, levels or whole terms, as in `inference.coefficient_table`.
     se, level, **options
         For the estimator's `summary`.
 
@@ -62,11 +67,15 @@ def plot_coefficients(
         )
     if not len(table):
         raise ValueError(f"{type(model).__name__} has no coefficients. Use multi.plot().")
-    return draw_coefficients(table, ax, columns, means)
+    return draw_coefficients(table, ax, columns, means, TermLabels(model, labels))
 
 
 def draw_coefficients(
-    table: pd.DataFrame, ax: Any, columns: str | Sequence[str] | None, means: pd.DataFrame | None
+    table: pd.DataFrame,
+    ax: Any,
+    columns: str | Sequence[str] | None,
+    means: pd.DataFrame | None,
+    readable: Callable[[str], str] = str,
 ) -> Any:
     """Draw a summary's table that is indexed by tau and name, and any table of least squares."""
     names = list(table.index.unique(1))
@@ -80,14 +89,15 @@ def draw_coefficients(
     is_shared = len(panels) < len(names)
     for number, name in enumerate(names):
         panel, rows = panels[0 if is_shared else number], table.xs(name, level=1).sort_index()
-        _draw(panel, rows, plain(name) if is_shared else "quantile regression")
+        _draw(panel, rows, plain(readable(name)) if is_shared else "quantile regression")
         if means is not None:
             label = None if is_shared and number else "least squares"
             panel.axhline(means.coef[name], color="C3", linewidth=1.2, label=label)
             for limit in (means.lower[name], means.upper[name]):
                 panel.axhline(limit, color="C3", linewidth=0.8, linestyle="--")
         panel.set(
-            xlabel="tau", **{"ylabel": "coefficient"} if is_shared else {"title": plain(name)}
+            xlabel="tau",
+            **{"ylabel": "coefficient"} if is_shared else {"title": plain(readable(name))},
         )
     if is_shared:
         panels[0].legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))

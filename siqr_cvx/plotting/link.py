@@ -68,11 +68,9 @@ def plot_fit(model: Estimator, ax: Axes | None = None, **options: Unpack[PlotOpt
         return plot_quantiles(model, ax, **options)
     data, abscissa = model.data_, Abscissa(model, direction_of(model))
     bands, ax = Bands([model], options, abscissa), new_axes(ax)
-    draw_data(ax, abscissa.values, data.y, abscissa.label, data.response)
+    abscissa.draw_data(ax, data.y, data.response)
     line = abscissa.line(400)
-    ax.plot(
-        line.index, model.predict_design(line.points), linewidth=2, label=f"tau = {model.tau:g}"
-    )
+    abscissa.draw_curve(ax, line, model.predict_design(line.points), model.tau)
     return bands.draw(ax)
 
 

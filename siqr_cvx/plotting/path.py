@@ -4,6 +4,7 @@ import numpy as np
 
 from siqr_cvx.base.alpha import Path
 from siqr_cvx.base.fitted import one_fit, place_of
+from siqr_cvx.data.term_labels import TermLabels
 from siqr_cvx.plotting.axes import new_axes, plain
 from siqr_cvx.support.checks import check_choice
 from siqr_cvx.support.types import Axes, Estimator
@@ -59,8 +60,9 @@ def plot_path(
         sizes = np.abs(coefs[path.best]) + 1e-9 * np.abs(coefs).sum(axis=0)
         order = np.argsort(-sizes)[: np.count_nonzero(sizes)]
         ax.plot(path.alphas, coefs[:, order[MAX_LABELS:]], color="0.75", linewidth=0.8)
+        readable = TermLabels(model)
         for k in order[:MAX_LABELS]:
-            ax.plot(path.alphas, coefs[:, k], label=plain(names[k]))
+            ax.plot(path.alphas, coefs[:, k], label=plain(readable(names[k])))
     ax.axvline(
         path.alphas[path.best],
         color="0.3",

@@ -9,7 +9,7 @@ from siqr_cvx.base.fitted import SeveralFits, one_fit
 from siqr_cvx.data.dataset import Data
 from siqr_cvx.inference.curve import direction_of
 from siqr_cvx.plotting.abscissa import Abscissa
-from siqr_cvx.plotting.axes import draw_data, new_axes
+from siqr_cvx.plotting.axes import new_axes
 from siqr_cvx.plotting.band import Bands, PlotOptions
 from siqr_cvx.support.types import Array, Axes, Estimator
 
@@ -67,9 +67,8 @@ def draw_quantiles(
     ax, line, order = new_axes(ax), abscissa.line(300), np.argsort(taus)
     curves = predict(line.points)[:, order]
     curves = np.sort(curves, axis=1) if rearrange else curves
-    draw_data(ax, abscissa.values, data.y, abscissa.label, data.response)
+    abscissa.draw_data(ax, data.y, data.response, in_color=False)
     colors = colormaps["viridis"](np.linspace(0, 0.85, len(taus)))
     for k in reversed(range(len(taus))):
-        label = f"tau = {taus[order[k]]:g}"
-        ax.plot(line.index, curves[:, k], color=colors[k], linewidth=2, label=label)
+        abscissa.draw_curve(ax, line, curves[:, k], taus[order[k]], colors[k])
     return ax

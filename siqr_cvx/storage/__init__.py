@@ -1,0 +1,5 @@
+"""Model files: `save` and `load`. docs/model-files.md defines the format."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

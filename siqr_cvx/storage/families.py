@@ -1,0 +1,105 @@
+"""Each family's prediction, written in the operations of the file format."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from siqr_cvx.base.multi_quantile import MultiQuantile
+from siqr_cvx.models.additive.estimator import AdditiveQuantileRegressor
+from siqr_cvx.models.additive_index import surface
+from siqr_cvx.models.additive_index.estimator import AdditiveIndexQuantileRegressor
+from siqr_cvx.models.joint.composite import CompositeQuantileRegressor
+from siqr_cvx.models.joint.noncrossing import NonCrossingQuantileRegressor
+from siqr_cvx.models.nonlinear.estimator import NonlinearQuantileRegressor
+from siqr_cvx.models.nonlinear.growth import GrowthCurve
+from siqr_cvx.models.single_index.estimator import SingleIndexQuantileRegressor
+from siqr_cvx.models.sliced.estimator import SlicedInverseQuantileRegressor
+from siqr_cvx.storage.curves import affine, curve_of, select
+from siqr_cvx.storage.operations import Node, chain, node
+from siqr_cvx.support.types import Array
+
+
+def outputs_of(model: Any) -> dict[str, Node]:
+    """Return the operation of `predict`, and of the model's other methods of new rows."""
+    outputs = {"predict": prediction_of(model)}
+    if isinstance(model, CompositeQuantileRegressor):
+        outputs["predict_quantiles"] = affine(model.coef_, model.intercepts_)
+    elif isinstance(model, SlicedInverseQuantileRegressor):
+        outputs["transform"] = affine(model.directions_)
+    elif isinstance(model, SingleIndexQuantileRegressor):
+        outputs["transform"] = affine(model.coef_.T)
+    return outputs
+
+
+def prediction_of(model: Any) -> Node:
+    """Return the operation that takes the design matrix and the units to the predictions."""
+    write = next((each for kind, each in FAMILIES.items() if isinstance(model, kind)), _index)
+    if write is _several or model.data_.units is None:
+        return write(model)
+    width = len(model.data_.names)
+    effects = [
+        chain(select(width + k), node("lookup", values=np.c_[values]))
+        for k, values in enumerate(model.solution_.state)
+    ]
+    return node("sum", parts=[chain(select(np.arange(width)), write(model)), *effects])
+
+
+def own_functions(model: Any) -> dict[str, Any]:
+    """Return what of the user's the operations of one fit may name, as `load` would be given it."""
+    return {name: model.arguments_.get(name) for name in ("function", "family")}
+
+
+def _index(model: Any) -> Node:
+    """The default of `Model.predict`: a link of the index, or the index plus an intercept."""
+    fit = model.solution_
+    if fit.link is not None:
+        return chain(affine(fit.coef.T), curve_of(fit.link))
+    return affine(fit.coef.T, 0.0 if fit.intercept is None else fit.intercept)
+
+
+def _in_order(quantiles: Node, taus: Array) -> Node:
+    return chain(quantiles, node("sort", ranks=np.argsort(np.argsort(taus))))
+
+
+def _several(model: MultiQuantile) -> Node:
+    quantiles = node("stack", parts=[prediction_of(each) for each in model.estimators_])
+    return _in_order(quantiles, model.taus_) if model.rearrange else quantiles
+
+
+def _additive(model: Any) -> Node:
+    bound = model.model_
+    curves = zip(bound.smooth, model.splines_.values(), strict=True)
+    parts = [chain(select(columns), curve_of(curve)) for columns, curve in curves]
+    line = chain(select(bound.linear), affine(model.coef_, model.intercept_))
+    return node("sum", parts=[line, *parts])
+
+
+def _surface(whole: surface.Surface) -> Node:
+    width = 1 if whole.steps is None else len(whole.steps)
+    parts = [chain(select(whole.linear), affine(whole.coef, np.full(width, whole.intercept)))]
+    for each in whole.components:
+        term = chain(select(each.columns), affine(each.direction), curve_of(each.curve))
+        if each.by:
+            product = node("product", parts=[term, select(each.by)])
+            term = chain(product, affine(np.ones(len(each.by))))
+        parts.append(term)
+    return node("sum", parts=parts)
+
+
+def _nonlinear(model: Any) -> Node:
+    curve = model.model_.curve
+    is_named = isinstance(curve.function, GrowthCurve)
+    which = {"name": curve.function.formula.__name__} if is_named else {"own": "function"}
+    names = {"parameter_names": curve.names, "column_names": curve.columns}
+    return node("curve", parameters=model.coef_, **names, **which)
+
+
+FAMILIES: dict[type, Callable[[Any], Node]] = {
+    MultiQuantile: _several,
+    AdditiveQuantileRegressor: _additive,
+    AdditiveIndexQuantileRegressor: lambda model: _surface(model.state_.surface),
+    CompositeQuantileRegressor: lambda model: affine(model.coef_, model.intercept_),
+    NonCrossingQuantileRegressor: lambda model: _in_order(_index(model), model.taus_),
+    NonlinearQuantileRegressor: _nonlinear,
+}
