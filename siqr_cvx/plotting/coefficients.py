@@ -39,7 +39,6 @@ def plot_coefficients(
     least_squares : bool
         For linear fits, add the least-squares coefficient, with an interval that allows for the
         same dependence as `se`.
-        For linear fits, add the least-squares coefficient and its interval.
     labels : dict, optional
         Your own words for variables, levels or whole terms, as in `inference.coefficient_table`.
     se, level, **options
