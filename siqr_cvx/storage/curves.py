@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from siqr_cvx import transformations
-from siqr_cvx.models.additive_index.curves import Curve
-from siqr_cvx.models.additive_index.surface import OrderedLinks
+from siqr_cvx.models.additive_index.curves import Curve, TensorProduct
+from siqr_cvx.models.additive_index.surface import OrderedCurves, OrderedLinks
 from siqr_cvx.models.sliced.surface import Surface
 from siqr_cvx.models.transformed.transformation import ParametricLink
 from siqr_cvx.smoothing.link import Link
@@ -67,7 +67,26 @@ def _quadratic_spline(curve: Curve) -> Node:
     values, slopes = np.c_[curve.values], np.c_[curve.slopes]
     squares = np.diff(slopes, axis=0) / (2 * np.diff(curve.knots)[:, None])
     squares = np.pad(squares, ((1, 1), (0, 0)))
-    return _polynomials(curve.knots, _with_first(values), _with_first(slopes), squares)
+    spline = _polynomials(curve.knots, _with_first(values), _with_first(slopes), squares)
+    if not curve.period:
+        return spline
+    return chain(node("periodic", start=curve.knots[0], period=curve.period), spline)
+
+
+def _tensor_product(surface: TensorProduct) -> Node:
+    pairs = np.indices((surface.first.size, surface.second.size))
+    margins = enumerate((surface.first, surface.second))
+    parts = [chain(select(k), curve_of(margin), select(pairs[k])) for k, margin in margins]
+    return chain(node("product", parts=parts), affine(surface.coef))
+
+
+def _ordered_curves(levels: OrderedCurves) -> Node:
+    in_order, base = node("sort", ranks=levels.ranks), levels.base
+    if base is None:
+        return chain(curve_of(levels.curves), in_order)
+    whole = node("sum", parts=[curve_of(levels.curves), curve_of(base.curves)])
+    less_base = chain(curve_of(base), affine(-np.eye(len(levels.ranks))))
+    return node("sum", parts=[chain(whole, in_order), less_base])
 
 
 def _ordered_links(links: OrderedLinks) -> Node:
@@ -126,6 +145,8 @@ WRITERS: dict[type, Callable[[Any], Node]] = {
         "triogram", vertices=f.knots, values=f.values, triangles=f.mesh.triangles
     ),
     Curve: _quadratic_spline,
+    TensorProduct: _tensor_product,
+    OrderedCurves: _ordered_curves,
     OrderedLinks: _ordered_links,
     Surface: _radial_surface,
     ParametricLink: _parametric_link,

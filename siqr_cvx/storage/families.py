@@ -15,13 +15,17 @@ from siqr_cvx.models.nonlinear.estimator import NonlinearQuantileRegressor
 from siqr_cvx.models.nonlinear.growth import GrowthCurve
 from siqr_cvx.models.single_index.estimator import SingleIndexQuantileRegressor
 from siqr_cvx.models.sliced.estimator import SlicedInverseQuantileRegressor
+from siqr_cvx.models.unconditional.estimator import UnconditionalQuantileRegressor
 from siqr_cvx.storage.curves import affine, curve_of, select
-from siqr_cvx.storage.operations import Node, chain, node
+from siqr_cvx.storage.operations import Node, chain, node, width_after
 from siqr_cvx.support.types import Array
 
 
 def outputs_of(model: Any) -> dict[str, Node]:
     """Return the operation of `predict`, and of the model's other methods of new rows."""
+    first = model.estimators_[0] if isinstance(model, MultiQuantile) else model
+    if isinstance(first, UnconditionalQuantileRegressor):  # it has effects, and no predictions
+        return {}
     outputs = {"predict": prediction_of(model)}
     if isinstance(model, CompositeQuantileRegressor):
         outputs["predict_quantiles"] = affine(model.coef_, model.intercepts_)
@@ -81,10 +85,17 @@ def _surface(whole: surface.Surface) -> Node:
     for each in whole.components:
         term = chain(select(each.columns), affine(each.direction), curve_of(each.curve))
         if each.by:
-            product = node("product", parts=[term, select(each.by)])
-            term = chain(product, affine(np.ones(len(each.by))))
+            count = width_after(term, int(np.max(each.columns)) + 1) // len(each.by)
+            product = node("product", parts=[term, select(np.repeat(each.by, count))])
+            term = chain(product, affine(np.tile(np.eye(count), (len(each.by), 1))))
         parts.append(term)
-    return node("sum", parts=parts)
+    for effect in whole.random:
+        term = chain(select(effect.unit), node("lookup", values=np.c_[effect.values]))
+        parts.append(
+            term if effect.by is None else node("product", parts=[term, select(effect.by)])
+        )
+    total = node("sum", parts=parts)
+    return total if whole.steps is None else _in_order(total, surface.ranks_of(whole.steps))
 
 
 def _nonlinear(model: Any) -> Node:

@@ -1,24 +1,20 @@
 """A fitted formula as plain values, and formulaic's record rebuilt from them."""
 
-from collections.abc import Collection
+import ast
+from collections.abc import Collection, Mapping
 from typing import Any
 
 from formulaic import ModelSpec, SimpleFormula
 from formulaic.materializers.base import EncodedTermStructure
 from formulaic.materializers.types import EvaluatedFactor, ScopedFactor, ScopedTerm
 from formulaic.parser.types import Factor, Term
+from formulaic.transforms import TRANSFORMS
 
 from siqr_cvx.data.evaluation import ALIASED
+from siqr_cvx.data.formulaic_api import remembers
+from siqr_cvx.data.functions import FUNCTIONS
+from siqr_cvx.data.syntax import tree_of
 from siqr_cvx.storage.safety import check_term
-
-
-class _Learnt(dict[str, Any]):
-    """What the fit's transforms learnt, by call. None may learn afresh from the rows to predict."""
-
-    def setdefault(self, call: str, default: Any = None) -> Any:
-        if call not in self:
-            raise ValueError(f"the model file lacks what {call} learnt in the fit")
-        return self[call]
 
 
 def describe_formula(spec: Any) -> dict[str, Any]:
@@ -54,7 +50,9 @@ def own_names(formula: dict[str, Any], own: Collection[str]) -> set[str]:
     return {name for code in codes for name in check_term(code, own)}
 
 
-def restore_formula(formula: dict[str, Any], own: Collection[str]) -> Any:
+def restore_formula(
+    formula: dict[str, Any], variables: Collection[str], own: Mapping[str, Any]
+) -> Any:
     """Return formulaic's record of a described formula, if its terms are safe to evaluate."""
     own_names(formula, own)
     factors, encoders = {}, {}
@@ -70,9 +68,27 @@ def restore_formula(formula: dict[str, Any], own: Collection[str]) -> Any:
         SimpleFormula([row.term for row in structure], _ordering="none"),
         output="pandas",
         structure=structure,
-        transform_state=_Learnt({**formula["transforms"], ALIASED: {}}),
+        transform_state={**_transforms(formula, variables, own), ALIASED: {}},
         encoder_state=encoders,
     )
+
+
+def _transforms(
+    formula: dict[str, Any], variables: Collection[str], own: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Return what each call learnt in the fit. One without a record would learn from new rows."""
+    functions = {**TRANSFORMS, **FUNCTIONS, **own, "Q": None}
+    learnt = {ast.unparse(ast.parse(call)): state for call, state in formula["transforms"].items()}
+    for code, each in formula["factors"].items():
+        for call in (
+            ast.walk(tree_of(code, variables, own)) if each["evaluation"] == "python" else ()
+        ):
+            is_stateful = isinstance(call, ast.Call) and remembers(
+                functions.get(ast.unparse(call.func))
+            )
+            if is_stateful and ast.unparse(call) not in learnt:
+                raise ValueError(f"it lacks what {ast.unparse(call)} learnt in the fit")
+    return learnt
 
 
 def _term(term: dict[str, Any], factors: dict[str, Any]) -> Any:

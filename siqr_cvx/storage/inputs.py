@@ -63,10 +63,12 @@ def _describe_clock(clock: Clock, counts_periods: bool) -> dict[str, Any]:
     """Describe the fit's times. Lags need only their spacing; a trend or a season needs them all."""
     timeline, spacing = timeline_of(clock.labels), clock.spacing
     labels = clock.labels if timeline is None else timeline.times.dropna().unique().sort_values()
-    index = {"time": clock.labels.name}
-    if timeline is not None and clock.labels.nlevels > 1:
-        others = [name for name in clock.labels.names if name != timeline.times.name]
-        index = {"time": timeline.times.name, "unit": others[0] if len(others) == 1 else None}
+    names = clock.labels.names
+    index = {"time": names[0]} if len(names) == 1 else {}
+    if len(names) == 2 and timeline is not None and timeline.units is not None:
+        first = pd.factorize(clock.labels.get_level_values(0))[0]
+        is_unit_first = np.array_equal(first, pd.factorize(timeline.units)[0])
+        index = dict(zip(("unit", "time"), names if is_unit_first else names[::-1], strict=True))
     return {
         "index": index,
         "is_panel": clock.is_panel,
@@ -104,12 +106,14 @@ class Reader(BaseEstimator):
     def _restore_formula(self, formula: dict[str, Any], time: dict[str, Any] | None) -> None:
         from siqr_cvx.storage.formula import restore_formula
 
-        spec = self.design_spec_ = restore_formula(formula, self.functions_)
+        spec = self.design_spec_ = restore_formula(formula, self.variables, self.functions_)
         if sum(name != "Intercept" for name in spec.column_names) != len(self.data_.names):
             raise ValueError("the formula and the model have different columns")
         if time is not None:
             spacing = time["spacing"] and Spacing(time["spacing"]["unit"], time["spacing"]["step"])
             labels = pd.Index(time["labels"], name="time" if spacing else None)
+            if spacing and timeline_of(labels) is None:
+                raise ValueError("its times are neither dates nor numbers")
             # No row is stored, so rows numbered from 0 never pass for the first rows of the fit.
             unknown = dict.fromkeys([*self.variables, self.data_.response], np.nan)
             self.clock_ = Clock(labels, unknown, spacing, bool(time["is_panel"]))  # type: ignore[assignment]

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
-from typing import IO, Any, NoReturn
+from typing import IO, TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 from sklearn.exceptions import NotFittedError
@@ -17,8 +17,11 @@ from siqr_cvx.storage.archive import UnreadableError, unpack
 from siqr_cvx.storage.inputs import Reader
 from siqr_cvx.storage.operations import evaluate, own_names, width_after
 from siqr_cvx.support.checks import check_choice
-from siqr_cvx.support.types import Array, Table
+from siqr_cvx.support.types import Array, ArrayLike, Table
 from siqr_cvx.support.wording import listing
+
+if TYPE_CHECKING:
+    from siqr_cvx.inference.distribution import PredictiveDistribution
 
 NEED_THE_ROWS = {
     *("summary", "plot", "problem", "shadow_prices", "marginal_effects", "confidence_interval"),
@@ -102,7 +105,7 @@ class StoredModel:
     """
 
     def __init__(self, document: dict[str, Any], name: str, functions: Mapping[str, Any]) -> None:
-        self._name, self._document, self._outputs = name, document, document["outputs"]
+        self._name, self._loss, self._outputs = name, document["loss"], document["outputs"]
         self._attributes = dict(document["model"]["attributes"].items())
         self.estimator = str(document["model"]["estimator"])
         self.settings = dict(document["model"]["settings"].items())
@@ -119,8 +122,8 @@ class StoredModel:
         self.taus = np.array(document["taus"], float)
         widths = {key: width_after(step, self._reader.width) for key, step in self._outputs.items()}
         self._is_vector = bool(document["is_vector"])
-        n_levels = widths.get("predict_quantiles", widths["predict"])
-        if (self._is_vector and widths["predict"] != 1) or self.taus.shape != (n_levels,):
+        n_levels = widths.get("predict_quantiles", widths.get("predict", self.taus.size))
+        if (self._is_vector and widths.get("predict") != 1) or self.taus.shape != (n_levels,):
             raise ValueError("its predictions and its taus differ in number")
 
     def predict(self, X: Table) -> Array:
@@ -147,6 +150,37 @@ class StoredModel:
         output = "predict_quantiles" if "predict_quantiles" in self._outputs else "predict"
         return self._compute(output, X, missing)
 
+    def prediction_interval(
+        self, X: Table, level: float | None = None, groups: ArrayLike | None = None
+    ) -> Array:
+        """Return a lower and an upper limit for each row's response, with any saved calibration.
+
+        Parameters
+        ----------
+        X, level, groups
+            As for `MultiQuantile.prediction_interval`.
+        """
+        with self._naming_the_file():
+            return self._quantiles().prediction_interval(X, level, groups)
+
+    def predict_distribution(
+        self, X: Table, groups: ArrayLike | None = None
+    ) -> "PredictiveDistribution":
+        """Return the distribution of each row's response, with any saved calibration.
+
+        Parameters
+        ----------
+        X, groups
+            As for `MultiQuantile.predict_distribution`.
+        """
+        with self._naming_the_file():
+            return self._quantiles().predict_distribution(X, groups)
+
+    def _quantiles(self) -> Any:
+        from siqr_cvx.storage.intervals import StoredQuantiles  # it imports cvxpy
+
+        return StoredQuantiles(self.predict_quantiles, self.taus, self._loss, self._attributes)
+
     def transform(self, X: Table) -> Array:
         """Return the indices of a single-index or a sliced model, rows by directions.
 
@@ -155,11 +189,11 @@ class StoredModel:
         X : array or data frame
             With the columns that `fit` had.
         """
-        if "transform" not in self._outputs:
-            raise ValueError(f"{self._name} holds a {self.estimator}, which has no transform().")
         return self._compute("transform", X)
 
     def _compute(self, output: str, X: Table, missing: str | None = None) -> Array:
+        if output not in self._outputs:
+            raise ValueError(f"{self._name} holds a {self.estimator}, which has no {output}().")
         reader = copy.copy(self._reader)
         reader.missing = check_choice("missing", missing or reader.missing, MISSING)
 

@@ -129,8 +129,13 @@ def sort(X: Array, ranks: Array) -> Array:
 
 @_operation("1", "k", values="nk")
 def lookup(X: Array, values: Array) -> Array:
-    positions = X[:, 0].astype(int)
-    return np.where(positions[:, None] >= 0, values[positions.clip(0)], 0.0)
+    positions = X[:, 0].round().clip(-1, len(values)).astype(int)
+    return np.pad(values, ((0, 1), (0, 0)))[positions]
+
+
+@_operation("p", "p")
+def periodic(X: Array, start: float, period: float) -> Array:
+    return start + (X - start) % period
 
 
 @_operation("1", "k", knots="n", coef="mdk")

@@ -10,7 +10,7 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from siqr_cvx import __version__
+import siqr_cvx
 from siqr_cvx.base.estimator import QuantileRegressor
 from siqr_cvx.base.multi_quantile import MultiQuantile
 from siqr_cvx.data.dataset import evenly_spaced
@@ -30,6 +30,7 @@ ATTRIBUTES = (  # those that a model has are stored
     *("coef_", "intercept_", "intercepts_", "taus_", "directions_", "names_", "linear_"),
     *("linear_coef_", "effects_", "lambda_", "delta_", "bandwidth_", "eigenvalues_", "random_sd_"),
     *("alpha_", "df_", "edf_", "loss_", "objective_", "n_iter_", "converged_", "certificate_"),
+    *("random_effects_", "endogenous_", "first_stage_f_", "quantile_", "density_"),
     *("calibration_", "calibration_groups_", "calibration_column_"),
 )
 TOLERANCE = 1e-8  # of the predictions' range
@@ -64,11 +65,11 @@ def content_of(model: Any, reader: Any = None, prepare: Node | None = None) -> b
             own_rows = rows if prepare is None else fits[0].data_.X
             expected = {name: np.asarray(getattr(model, name)(own_rows)) for name in outputs}
             document = {
-                "release": __version__,
+                "release": siqr_cvx.__version__,
                 "inputs": describe_inputs(reader),
                 "outputs": outputs,
-                "taus": _taus(model, np.c_[expected.get("predict_quantiles", expected["predict"])]),
-                "is_vector": expected["predict"].ndim == 1,
+                "taus": np.ravel(vars(model).get("taus_", fits[0].model_.tau)).tolist(),
+                "is_vector": np.ndim(expected.get("predict")) == 1,
                 "loss": type(as_loss(fits[0].arguments_.get("loss"))).__name__.lower(),
                 "model": _described(model),
                 "fits": [_described(fit) for fit in fits if fit is not model],
@@ -78,17 +79,12 @@ def content_of(model: Any, reader: Any = None, prepare: Node | None = None) -> b
             stored = read_model(io.BytesIO(content), "its file", functions)
             for name, values in expected.items():
                 _require_same(f"{name}()", values, getattr(stored, name)(rows))
-            if prepare is None and len(fits) == 1 and fits[0].data_.units is None:
+            if outputs and prepare is None and fits[0] is model and model.data_.units is None:
                 _probe(fits[0], lambda X: evaluate(outputs["predict"], X, functions))
     except ValueError as error:
         reason = str(error).rstrip(".")
         raise ValueError(f"This {type(model).__name__} cannot be saved: {reason}.") from error
     return content
-
-
-def _taus(model: Any, quantiles: Array) -> list[float]:
-    taus = model.taus_ if "taus_" in vars(model) else model.model_.tau
-    return np.resize(taus, quantiles.shape[1]).tolist()
 
 
 def _training_rows(estimator: Any) -> Any:
@@ -151,6 +147,7 @@ def _setting(value: Any) -> Any:
         return [_setting(item) for item in value]
     if isinstance(value, dict):
         return {str(key): _setting(item) for key, item in value.items()}
-    if type(value).__module__.startswith("siqr_cvx.") and not isinstance(value, BaseEstimator):
+    is_ours = type(value).__module__.startswith("siqr_cvx.")
+    if is_ours and not isinstance(value, BaseEstimator) and " at 0x" not in repr(value):
         return repr(value)[:LONGEST_SETTING]
     return f"<{str(getattr(value, '__name__', type(value).__name__)).strip('<>')}>"
