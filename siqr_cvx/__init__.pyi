@@ -54,6 +54,8 @@ from .models.unconditional.estimator import (
 from .problem.api import solve as solve
 from .problem.atoms import check_loss as check_loss
 from .smoothing.link import Link as Link
+from .storage import StoredModel as StoredModel
+from .storage import load as load
 from .tables import read_table as read_table
 from .verification import verify as verify
 

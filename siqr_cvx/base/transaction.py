@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from functools import cached_property, wraps
+from os import PathLike
 from typing import Any, TypeVar, cast
 
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
+from siqr_cvx import storage
 from siqr_cvx.support.ledger import as_table, recording
 
 Method = TypeVar("Method", bound=Callable[..., Any])
@@ -36,6 +38,19 @@ class Certified:
     """An estimator whose `fit` is `all_or_nothing`."""
 
     _solves: list[tuple[str, str, float, int]] | None = None
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the fitted model to a file without pickle, which `siqr_cvx.load` opens.
+
+        The file is first checked to predict the training rows as the model does. If that or the
+        writing fails, any earlier file stays as it was.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write, such as "model.siqr".
+        """
+        storage.save(self, path)
 
     @cached_property
     def certificate_(

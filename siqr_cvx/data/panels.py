@@ -7,7 +7,7 @@ import pandas as pd
 
 from siqr_cvx.data.dates import as_dates, is_time_name
 from siqr_cvx.data.frames import as_labels, as_pandas, is_numeric, plain_column
-from siqr_cvx.support.coefficients import position
+from siqr_cvx.support.columns import position
 from siqr_cvx.support.types import Array, Table
 from siqr_cvx.support.warning import warn
 

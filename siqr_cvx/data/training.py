@@ -24,7 +24,7 @@ from siqr_cvx.data.selectors import is_fitted_by_selector, require_same_columns,
 from siqr_cvx.data.series import SHIFTED, TIMED
 from siqr_cvx.data.times import timeline_of
 from siqr_cvx.support.checks import check_choice
-from siqr_cvx.support.coefficients import default_names, position
+from siqr_cvx.support.columns import default_names, position
 from siqr_cvx.support.types import Array, Matrix, Table
 from siqr_cvx.support.warning import one_thread_at_a_time
 from siqr_cvx.support.wording import listing

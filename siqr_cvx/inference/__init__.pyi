@@ -6,6 +6,8 @@ from siqr_cvx.base.shape import Shape as Shape
 from siqr_cvx.base.shape import location_scale_shape as location_scale_shape
 from siqr_cvx.base.shape import sample_shape as sample_shape
 from siqr_cvx.inference.average import average_effects as average_effects
+from siqr_cvx.inference.coefficient_tables import CoefficientTable as CoefficientTable
+from siqr_cvx.inference.coefficient_tables import coefficient_table as coefficient_table
 from siqr_cvx.inference.density import adaptive_density as adaptive_density
 from siqr_cvx.inference.density import tau_bandwidth as tau_bandwidth
 from siqr_cvx.inference.distribution import PredictiveDistribution as PredictiveDistribution

@@ -101,7 +101,7 @@ def fitted_estimator(model: Any) -> Any:
         raise ValueError(
             f"Effects are for a fitted QuantileRegressor or MultiQuantile; got "
             f"{type(model).__name__}. Of a pipeline pass the last step, and of a search, "
-            "best_estimator_."
+            "best_estimator_. A model from a file lacks the training rows."
         )
     return as_fitted(model)
 

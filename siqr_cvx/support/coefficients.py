@@ -1,6 +1,5 @@
 """The `b` that penalties and constraints receive."""
 
-import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,8 +7,9 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
+from siqr_cvx.support.columns import default_names, position
 from siqr_cvx.support.types import Array
-from siqr_cvx.support.wording import listing, suggest
+from siqr_cvx.support.wording import listing
 
 
 class Coefficients(cp.multiply):
@@ -106,11 +106,6 @@ class Coefficients(cp.multiply):
         return cp.multiply(*(self.args if args is None else args))
 
 
-def default_names(count: int) -> list[str]:
-    """Return scikit-learn's names for unnamed columns."""
-    return [f"x{number}" for number in range(count)]
-
-
 def by_label(values: Any, names: Sequence[str]) -> Any:
     """Return a Series as a dict by column name, and anything else as it is.
 
@@ -155,13 +150,3 @@ def columns_of(name: str, names: Sequence[str]) -> list[int]:
             if spelling in terms:
                 return [place for place, term in enumerate(terms) if term == spelling]
     return [position(name, names)]
-
-
-def position(name: str, names: Sequence[str]) -> int:
-    """Return the position of a column, or raise an error that suggests the nearest name."""
-    if name in names:
-        return list(names).index(name)
-    hint = suggest(name, names)
-    if list(names) == default_names(len(names)) and not re.fullmatch(r"x\d+", name):
-        hint += " For names, pass a data frame; a pipeline needs set_output(transform='pandas')."
-    raise ValueError(f"Unknown column {name!r}. {hint}")

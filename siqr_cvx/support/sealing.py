@@ -14,7 +14,6 @@ from types import CellType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any, TypeVar
 
 import cloudpickle
-import cvxpy as cp
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -128,6 +127,8 @@ class _Sealer:
         return [original for original, _ in self._done.values()]
 
     def _copy(self, value: Any) -> Any:
+        import cvxpy as cp  # not above: a stored model's formula imports this module
+
         if isinstance(value, DATA) or sparse.issparse(value):
             return copy.deepcopy(value)
         if isinstance(value, cp.Parameter) and value.value is not None:

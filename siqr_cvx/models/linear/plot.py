@@ -5,7 +5,7 @@ from typing import Protocol, Unpack
 import numpy as np
 
 from siqr_cvx.plotting.abscissa import Abscissa
-from siqr_cvx.plotting.axes import draw_data, new_axes, panels_for, plain
+from siqr_cvx.plotting.axes import new_axes, panels_for, plain
 from siqr_cvx.plotting.band import Bands, PlotOptions
 from siqr_cvx.support.sealing import as_fitted
 from siqr_cvx.support.types import Array, Axes, Estimator, Panels
@@ -35,14 +35,14 @@ def plot_linear(model: Estimator, ax: Axes | None = None, **options: Unpack[Plot
     y, response = data.y, data.response
     if data.units is not None:
         y, response = y - data.units.total(model.solution_.state), f"{response} less fixed effects"
-    draw_data(ax, abscissa.values, y, abscissa.label, response)
+    abscissa.draw_data(ax, y, response)
     if abscissa.is_variable:
         line = abscissa.line(300)
-        x, fitted = line.index, model.predict_design(line.points)
+        abscissa.draw_curve(ax, line, model.predict_design(line.points), model.tau)
     else:
         x = np.array([abscissa.values.min(), abscissa.values.max()])
         fitted = model.intercept_ + x * (model.coef_[0] if len(data.names) == 1 else 1.0)
-    ax.plot(x, fitted, linewidth=2, label=f"tau = {model.tau:g}")
+        ax.plot(x, fitted, linewidth=2, label=f"tau = {model.tau:g}")
     return bands.draw(ax)
 
 

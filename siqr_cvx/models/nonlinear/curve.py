@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from siqr_cvx.support.coefficients import position
+from siqr_cvx.support.columns import position
 from siqr_cvx.support.types import Array
 
 FIRST_STEP = 1e-6  # of a finite difference, relative to the parameter
