@@ -1,0 +1,191 @@
+"""Several taus, other losses, censoring, terms on the fitted values, and further starts."""
+
+import pickle
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+import pytest
+
+from siqr_cvx import (
+    AdditiveQuantileRegressor,
+    LinearQuantileRegressor,
+    losses,
+    penalties,
+    verify,
+)
+from siqr_cvx import SingleIndexQuantileRegressor as Index
+from siqr_cvx.datasets import direction_error, make_single_index
+from siqr_cvx.models.single_index.censored import kaplan_meier
+
+TAUS = [0.25, 0.5, 0.75]
+
+
+def link(u):
+    return u + np.sin(1.5 * u)
+
+
+X, Y, TRUTH = make_single_index(200, link=link, random_state=0)
+
+
+def parity(b, fitted, X):
+    group = X["x0"].to_numpy() > 0
+    return cp.mean(fitted[group]) == cp.mean(fitted[~group])
+
+
+def test_the_generator_has_the_correlation_asked_for():
+    X, y, coef = make_single_index(
+        5000, [3, 0, 4], link="square", correlation=0.6, noise=0, random_state=0
+    )
+    np.testing.assert_allclose(np.corrcoef(X.T)[0], [1, 0.6, 0.36], atol=0.04)
+    np.testing.assert_allclose(y, (X @ coef) ** 2)
+    np.testing.assert_allclose(
+        direction_error([[-6, 0, -8], [0, 1, 0]], coef), [0, 2**0.5], atol=1e-12
+    )
+
+
+def test_a_shared_direction_is_found_in_the_spread_alone():
+    X, y, truth = make_single_index(
+        400,
+        link=np.zeros_like,
+        noise=lambda u, rng: np.exp(u) * rng.normal(size=len(u)),
+        random_state=0,
+    )
+    model = Index(taus=[0.9, 0.1, 0.5]).fit(X, y)
+    assert direction_error(model.coef_, truth) < 0.25
+    quantiles = model.predict(3 * X)
+    assert (np.diff(quantiles[:, [1, 2, 0]]) >= 0).all()
+    np.testing.assert_allclose((y[:, None] < model.predict(X)).mean(axis=0), model.taus_, atol=0.05)
+
+
+def test_each_tau_gets_its_own_direction():
+    rng = np.random.default_rng(0)
+    X = rng.uniform(0, 2, (600, 3))
+    y = np.exp((X[:, 0] + X[:, 1] * rng.uniform(-1, 1, 600)) / 2)
+    model = Index(taus=TAUS, shared=False).fit(X, y)
+    assert direction_error(model.coef_, [[1, 2 * tau - 1, 0] for tau in TAUS]).max() < 0.2
+    assert model.transform(X).shape == model.predict(X).shape == (600, 3)
+
+
+def test_a_group_penalty_keeps_the_same_columns_at_all_taus():
+    model = Index(taus=TAUS, shared=False, penalty=penalties.AcrossTaus(), alpha=0.2)
+    assert np.array_equal(model.fit(X[:100], Y[:100]).coef_ != 0, [TRUTH != 0] * 3)
+
+
+def test_the_link_of_an_expectile_balances_its_residuals():
+    model = Index(0.8, loss=losses.Expectile()).fit(X, Y)
+    assert direction_error(model.coef_, TRUTH) < 0.05
+    residuals = Y - model.predict(X)
+    assert residuals.clip(0).sum() / np.abs(residuals).sum() == pytest.approx(0.2, abs=0.04)
+
+
+def test_kaplan_meier_by_hand():
+    found = kaplan_meier(np.array([3.0, 1, 2, 2]), np.array([True, True, False, True]), np.ones(4))
+    np.testing.assert_allclose(found, [1, 0.25, 0.5, 0.5])
+
+
+def test_censoring_may_depend_on_the_index():
+    X, y, truth = make_single_index(500, link=link, noise=0.7, random_state=1)
+    limit = link(X @ truth) + 0.5 + np.random.default_rng(2).normal(size=500)
+    seen, target = np.minimum(y, limit), link(X @ truth)
+    model = Index().fit(X, seen, event=y <= limit)
+    assert direction_error(model.coef_, truth) < 0.08
+    assert (
+        abs(np.mean(model.predict(X) - target))
+        < 0.1
+        < np.mean(target - Index().fit(X, seen).predict(X))
+    )
+    with pytest.raises(ValueError, match="unidentified"):
+        Index(0.9).fit(X, np.minimum(y, target), event=y <= target)
+
+
+@pytest.mark.parametrize("kind", [Index, LinearQuantileRegressor])
+def test_constraints_hold_on_the_predictions(kind):
+    fitted, group = kind(constraints=parity).fit(X, Y).predict(X), X[:, 0] > 0
+    assert fitted[group].mean() == pytest.approx(fitted[~group].mean(), abs=1e-7)
+    assert np.corrcoef(fitted, Y)[0, 1] > 0.8
+    on_level = [lambda b, fitted: fitted <= 1.5, lambda b, fitted: cp.sum(fitted) == -30]
+    fitted = kind(constraints=on_level).fit(X, Y).predict(X)
+    assert fitted.max() <= 1.5 + 1e-7 and fitted.sum() == pytest.approx(-30)
+
+
+def test_a_linear_fit_under_a_bound_is_the_minimum():
+    a, b = cp.Variable(), cp.Variable(4)
+    loss = cp.mean(cp.abs(Y - a - X @ b)) / 2
+    best = cp.Problem(cp.Minimize(loss), [a + X @ b <= 1.5]).solve(cp.CLARABEL)
+    model = LinearQuantileRegressor(constraints=lambda b, fitted: fitted <= 1.5).fit(X, Y)
+    assert model.loss_ == pytest.approx(best) == model.problem().solve()
+    assert verify(model, X, Y, coef=model.coef_, intercept=model.intercept_).ok
+
+
+def test_the_frame_has_the_variables_of_a_formula_and_defaults_keep_their_meaning():
+    def level(b, fitted, X):
+        return cp.mean(fitted[(X["kind"] == "b").to_numpy()]) == 0.5
+
+    frame = pd.DataFrame({"y": Y, "x": X[:, 1], "kind": np.where(X[:, 2] > 0, "a", "b")})
+    frame.loc[3, "x"] = np.nan
+    terms = [level, lambda b, fitted=0.1, X="x": b[X] == fitted]
+    model = LinearQuantileRegressor(formula="y ~ x + kind", constraints=terms, missing="drop").fit(
+        frame
+    )
+    assert model.predict(frame.dropna().query("kind == 'b'")).mean() == pytest.approx(0.5)
+    assert model.coef_[model.data_.names.index("x")] == pytest.approx(0.1)
+    assert model.constraints is terms
+
+
+def test_what_cannot_be_done_is_refused():
+    with pytest.raises(ValueError, match="`fitted` needs a linear"):
+        AdditiveQuantileRegressor(smooth=[0], alpha=0.1, constraints=parity).fit(X, Y)
+    with pytest.raises(ValueError, match="MultiQuantile"):
+        Index(taus=TAUS, loss=losses.Expectile()).fit(X, Y)
+    with pytest.raises(ValueError, match="taus="):
+        Index(shared=False).fit(X, Y)
+
+
+@pytest.mark.parametrize(
+    ("options", "keywords"),
+    [
+        ({"taus": [0.3, 0.7]}, {}),
+        ({"taus": [0.3, 0.7], "shared": False}, {}),
+        ({"loss": losses.Expectile()}, {}),
+        ({}, {"event": np.arange(50) % 6 > 0}),
+    ],
+)
+def test_a_variant_has_the_shared_tools(options, keywords):
+    rows = X[:50], Y[:50]
+    model = Index(n_anchors=10, **options).fit(*rows, **keywords)
+    summary = model.summary(n_boot=4, random_state=0)
+    assert "bootstrap" in summary.facts["intervals"] and (summary.table.std_err > 0).all()
+    assert verify(model, *rows, coef=model.coef_, **keywords).ok
+    assert not verify(model, *rows, coef=model.coef_ + 0.2, **keywords).ok
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(model)).predict(X), model.predict(X))
+    assert len(model.plot().lines) == len(options.get("taus", [0]))
+
+
+def test_more_starts_find_a_wave():
+    X, y, truth = make_single_index(
+        400, [1, -1, 1, 0.5, 0, 0, 0, 0], link=lambda u: np.sin(3 * u), random_state=2
+    )
+    model = Index().fit(X, y)
+    assert direction_error(model.coef_, truth) < 0.1
+    assert len(model.starts_) == 8 and model.starts_.angle[model.starts_.loss.idxmin()] == 0
+    assert len(Index().fit(X, X @ truth + y / 5).starts_) == 1
+
+
+def test_an_index_of_noise_gets_a_warning():
+    with pytest.warns(UserWarning, match="fitted to noise") as said:
+        for seed in range(1, 6):
+            Index().fit(X, np.random.default_rng(seed).normal(size=200))
+    assert sum("fitted to noise" in str(each.message) for each in said) >= 4
+
+
+@pytest.mark.parametrize("normalize", ["unit", "sum"])
+def test_a_constrained_fit_ignores_units(normalize):
+    X, y, _ = make_single_index(100, [6, 5, -4, 3, 3], link=link, noise=0.5, random_state=2)
+    model, other = (
+        Index(normalize=normalize, constraints="x2 >= 0, x0 >= 0"),
+        X * [100, 0.01, 7, 1, 1],
+    )
+    np.testing.assert_allclose(
+        model.fit(X, y).predict(X), model.fit(other, y).predict(other), atol=0.01
+    )
