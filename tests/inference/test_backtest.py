@@ -1,0 +1,108 @@
+"""Backtests: the refits that a loop would make, no sight of the future, and the tests of hits."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from oracles import pinball
+from scipy import stats
+from sklearn.base import clone
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+import siqr_cvx as siqr
+from siqr_cvx import LinearQuantileRegressor as Linear
+from siqr_cvx import MultiQuantile
+from siqr_cvx.exceptions import FitWarning
+from siqr_cvx.inference import backtest
+from siqr_cvx.inference.hits import hit_tests
+
+TAUS = [0.87, 0.13]
+
+
+def series(n_rows=70, seed=0):
+    rng = np.random.default_rng(seed)
+    x, y = rng.normal(size=(2, n_rows))
+    frame = pd.DataFrame({"x": x, "y": y + x, "g": rng.choice(["a", "b"], n_rows)})
+    return frame.set_axis(pd.period_range("2001-01", periods=n_rows, freq="M"))
+
+
+CASES = {
+    "plain": (MultiQuantile(Linear(formula="y ~ lag(y, 2) + abs(lag(x))"), TAUS), 2),
+    "learning terms": (MultiQuantile(Linear(formula="y ~ I(center(x)**2) + g"), TAUS), 1),
+    "tuned": (Linear(0.3, formula="y ~ x + lag(x)", penalty="lasso"), 3),
+    "lead": (Linear(0.3, formula="lead(y, 2) ~ y + trend()"), 1),
+    "joint": (siqr.NonCrossingQuantileRegressor(TAUS, formula="diff(y) ~ x"), 1),
+}
+
+
+@pytest.mark.parametrize("window", [None, 41])
+@pytest.mark.parametrize("name", CASES)
+def test_it_makes_the_refits_of_a_loop_and_never_sees_the_future(name, window):
+    (model, horizon), frame = CASES[name], series()
+    options = {"start": 62, "window": window, "horizon": horizon, "refit_every": 3}
+    found = backtest(model, frame, **options)
+    for t in (62, 68):
+        end = t - horizon + 1
+        fit = clone(model).fit(frame[end - (window or end) : end])
+        expected = np.c_[fit.predict(frame)][t : t + 3]
+        np.testing.assert_allclose(found.predictions[t - 62 : t - 59], expected, 1e-7)
+    changed = frame.copy()
+    changed.iloc[66:, 0] *= 50
+    changed.iloc[(66 if name == "lead" else 66 - horizon) :, 1] += 1e3
+    other = backtest(model, changed, **options)
+    for part in ("predictions", "historical"):
+        pd.testing.assert_frame_equal(
+            getattr(other, part)[:4], getattr(found, part)[:4], check_exact=True
+        )
+
+
+def test_the_table_matches_a_calculation_by_hand():
+    frame, tau = series(260), 0.2
+    X, y = frame[["x"]].to_numpy(), frame.y.to_numpy()
+    found = backtest(Linear(tau), X, y, start=60, window=51)
+    q, new = found.predictions[tau].to_numpy(), y[60:]
+    past = [np.sort(y[t - 51 : t])[10] for t in range(60, 260)]
+    hits, loss = (new <= q).astype(int), pinball(new - q, tau)
+
+    def likelihood(values, rate=None):
+        return stats.bernoulli.logpmf(values, values.mean() if rate is None else rate).sum()
+
+    coverage = 2 * (likelihood(hits) - likelihood(hits, tau))
+    chain = sum(likelihood(hits[1:][hits[:-1] == k]) for k in (0, 1)) - likelihood(hits[1:])
+    lagged = pd.DataFrame({k: pd.Series(hits).shift(k) for k in range(1, 5)}).assign(q=q, one=1)
+    Z, e = lagged[4:].to_numpy(), hits[4:] - tau
+    dq = e @ Z @ np.linalg.solve(Z.T @ Z, Z.T @ e) / (tau * (1 - tau))
+    p_values = stats.chi2.sf([coverage, coverage + 2 * chain, dq], [1, 2, 6])
+    expected = [hits.mean(), loss, 1 - loss / pinball(new - past, tau), *p_values]
+    np.testing.assert_allclose(found.table.loc[tau], expected)
+    np.testing.assert_array_equal(found.plot().lines[0].get_ydata(), q)
+    piped = make_pipeline(StandardScaler(), Linear(tau))
+    np.testing.assert_allclose(backtest(piped, X, y, 255, 51).predictions[tau], q[-5:])
+
+
+def test_overlapping_forecasts_are_not_taken_for_clustered_hits():
+    rng = np.random.default_rng(0)
+    sums = np.convolve(rng.normal(size=3004), np.ones(5), "valid")
+    hits, flat = sums <= np.sqrt(5) * stats.norm.ppf(0.1), np.zeros(3000)
+    assert min(hit_tests(hits, flat, 0.1, 5).values()) > 0.05
+    assert hit_tests(hits, flat, 0.1, 1)["christoffersen_p"] < 1e-6
+
+
+def test_a_panel_is_cut_between_times():
+    index = pd.MultiIndex.from_product([range(2000, 2014), list("abcde")], names=["year", "unit"])
+    frame, model = series().set_axis(index).swaplevel(), Linear(0.43, formula="y ~ lag(y)")
+    found = backtest(model, frame, start=62)
+    expected = clone(model).fit(frame[:60]).predict(frame)[62:65]
+    np.testing.assert_allclose(found.predictions[0.43][:3], expected)
+    assert found.table.kupiec_p.isna().all()
+    with pytest.raises(ValueError, match="in order of time"):
+        backtest(model, frame.sort_index())
+
+
+def test_sight_of_the_future_is_refused():
+    with pytest.raises(ValueError, match="would see its future"):
+        backtest(Linear(formula="y ~ lead(x)"), series())
+    with pytest.warns(FitWarning, match="not yet known"):
+        backtest(Linear(formula="y ~ lag(y)"), series(), start=68, horizon=2)
+    with pytest.raises(ValueError, match="start must be a position below 70"):
+        backtest(Linear(formula="y ~ x"), series(), start=70)

@@ -1,0 +1,93 @@
+"""Unconditional fits: least squares by hand, a known truth, their errors, and what they refuse."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from siqr_cvx import MultiQuantile, inference, plotting, verify
+from siqr_cvx import UnconditionalQuantileRegressor as Unconditional
+from siqr_cvx.exceptions import FitWarning
+
+
+def draw(n_rows, seed=0):
+    """Raising x in every row moves every quantile of y by 2."""
+    rng = np.random.default_rng(seed)
+    x, w, noise = rng.normal(size=(3, n_rows))
+    frame = pd.DataFrame({"x": x, "w": w, "y": 5 + 2 * x + noise / 2})
+    return frame.assign(unit=rng.integers(30, size=n_rows), year=rng.choice(list("abc"), n_rows))
+
+
+def test_it_is_least_squares_of_the_influence_function():
+    frame, weights = draw(300), np.arange(300) % 4 + 1
+    rows = frame.loc[frame.index.repeat(weights)]
+    q = np.quantile(rows.y, 0.3, method="inverted_cdf")
+    density = stats.gaussian_kde(rows.y, 0.4 / rows.y.std())(q)[0]
+    influence = q + ((rows.y > q) - np.mean(rows.y > q)) / density
+    design = pd.get_dummies(
+        rows[["x", "w", "unit", "year"]], columns=["unit", "year"], drop_first=True
+    )
+    expected = np.linalg.lstsq(np.c_[np.ones(len(rows)), design.astype(float)], influence)[0]
+    for formula in ("y ~ x + w | unit + year", "y ~ x + w + C(unit) + year"):
+        model = Unconditional(0.3, formula=formula, bandwidth=0.4).fit(frame, None, weights)
+        np.testing.assert_allclose(model.coef_[:2], expected[1:3], 1e-8)
+        assert model.problem().solve() == pytest.approx(model.loss_, 1e-6)
+    assert model.intercept_ == pytest.approx(expected[0])
+
+
+def test_errors_match_the_spread_of_the_estimates_about_the_truth():
+    frames = [draw(1000, seed) for seed in range(150)]
+    tables = [Unconditional(0.8).fit(f[["x", "w"]].to_numpy(), f.y).summary().table for f in frames]
+    coefs, errors = (np.array([table[name] for table in tables]) for name in ("coef", "std_err"))
+    np.testing.assert_allclose(coefs.mean(axis=0)[1:], [2, 0], atol=0.05)
+    np.testing.assert_allclose(errors.mean(axis=0), coefs.std(axis=0), 0.2)
+
+
+def test_fixed_effects_cluster_by_unit_and_taus_are_compared():
+    frame = draw(1500)
+    model = MultiQuantile(Unconditional(formula="y ~ x | unit"), [0.25, 0.75]).fit(frame)
+    summary = model.summary()
+    assert "30 clusters" in summary.facts["intervals"] and list(model.coef_table().index) == ["x"]
+    assert summary.test("x[0.75] = x[0.25]").p_value > 0.01
+    resampled = model.summary("bootstrap", n_boot=60, random_state=0).table
+    np.testing.assert_allclose(resampled.std_err, summary.table.std_err, 0.35)
+
+
+def test_the_decomposition_finds_what_was_planted():
+    frame = draw(8000).assign(group=["low", "high"] * 4000)
+    is_high = frame.group == "high"
+    frame = frame.assign(x=frame.x + 0.3 * is_high, y=frame.y + (0.6 + 1.0) * is_high)
+    table = Unconditional(formula="y ~ x + w").fit(frame).decompose(frame.group, "low").table
+    medians = frame.groupby("group").y.quantile(0.5, interpolation="lower")
+    assert table.coef["gap"] == pytest.approx(medians["high"] - medians["low"])
+    assert (abs(table.coef[:3] - [1.6, 0.6, 1.0]) < 3 * table.std_err[:3]).all()
+    assert table.coef[3:].sum() == pytest.approx(table.coef["gap"])
+    error = np.sqrt(2 * 0.25 / 4000) / stats.norm.pdf(0, scale=np.sqrt(4.25))
+    assert table.std_err["gap"] == pytest.approx(error, 0.15)
+
+
+def test_a_heap_warns_and_an_absorbed_column_is_refused():
+    frame = draw(400)
+    with pytest.warns(FitWarning, match="heaped at its quantile"):
+        Unconditional(formula="I(np.round(y)) ~ x").fit(frame)
+    with pytest.raises(ValueError, match=r"fixed effects are taken out.*constant"):
+        Unconditional(formula="y ~ x + I(unit / 7) | unit").fit(frame)
+
+
+@pytest.mark.parametrize(
+    "tool",
+    [
+        lambda model, frame: model.predict(frame),
+        lambda model, frame: model.score(frame),
+        lambda model, frame: model.marginal_effects(frame),
+        lambda model, frame: model.plot(),
+        lambda model, frame: plotting.plot_residuals(model),
+        lambda model, frame: inference.backtest(model, frame),
+        lambda model, frame: verify(model, frame, coef=[2.0]),
+        lambda model, frame: MultiQuantile(model).fit(frame).predict_distribution(frame),
+    ],
+)
+def test_tools_for_conditional_quantiles_refuse(tool):
+    frame = draw(60)
+    with pytest.raises(ValueError, match="predicts no conditional quantile"):
+        tool(Unconditional(formula="y ~ x").fit(frame), frame)
