@@ -140,14 +140,15 @@ def backtest(
         raise ValueError(f"X has {len(periods)} rows but y has shape {np.shape(y)}.")
     origins = _origins(periods, start, window, horizon, refit_every)
     refits = Refits(model, X, y, keywords)
-    with held_warnings():  # the first refit gives them again
+    with held_warnings() as held:  # the first refit gives them again
         fitted = refits.fit(origins[0])
     reader, taus = _reader_and_taus(fitted)
     lag, lead, is_timed = _reach(reader, horizon)
     is_series = periods[-1] + 1 == len(periods)
-    refits = replace(refits, lag=lag, is_timed=is_timed)
+    is_doubtful = bool(held) and vars(reader).get("design_spec_") is not None
+    refits = replace(refits, lag=lag, is_timed=is_timed, is_doubtful=is_doubtful)
     if is_series and not lead and not (is_timed and window):  # a trend starts anew in each window
-        refits = _with_whole_design(refits)
+        refits = _with_whole_design(refits, reader, window is None)
 
     runs = [origins[k : k + MAX_RUN] for k in range(0, len(origins), MAX_RUN)]
     parts, caught = zip(*parallel_map(refits.run, runs, n_jobs, "backtest"), strict=True)
@@ -243,8 +244,11 @@ def _reach(reader: Any, horizon: int) -> tuple[int, int, bool]:
     return max(shifts), -min(shifts), any(map(TIMED.fullmatch, right))
 
 
-def _with_whole_design(refits: Refits) -> Refits:
-    """Return the refits with all rows read at once, if no term learns anything from them."""
+def _with_whole_design(refits: Refits, first: Any, is_expanding: bool) -> Refits:
+    """Return the refits with all rows read at once, if no term learns anything from them.
+
+    Categories do not, if the `first` fit has met them all and later windows hold its rows.
+    """
     model = refits.model
     estimator = model.get_params(deep=False).get("estimator", model)
     if not (is_built_in(estimator, "fit") and is_built_in(estimator, "predict")):
@@ -253,12 +257,11 @@ def _with_whole_design(refits: Refits) -> Refits:
         return refits
     with held_warnings() as held:
         whole = AlreadyRead.by(clone(estimator), refits.X, refits.y)
-    specs = [whole.noted.get(name) for name in ("design_spec_", "response_spec_")]
-    learns = any(
-        any(spec.transform_state.values()) or any(s for _, s in spec.encoder_state.values())
-        for spec in specs
-        if spec is not None
-    )
+    specs = [spec for name in ("design_spec_", "response_spec_") if (spec := whole.noted.get(name))]
+    has_levels = any(state for spec in specs for _, state in spec.encoder_state.values())
+    knows_levels = is_expanding and first.data_.names == whole.data.names
+    learns = any(any(spec.transform_state.values()) for spec in specs)
+    learns |= has_levels and not knows_levels
     is_even = whole.data.n_dropped == whole.data.n_used_up == refits.lag
     if held or learns or whole.data.units or not is_even:
         return refits

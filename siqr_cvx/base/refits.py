@@ -32,6 +32,8 @@ class Refits:
 
     `lag` is the longest in its formula, which `is_timed` if it has a trend or a season.
     `whole` holds the rows, already read, if each window's design is just a part of theirs.
+    A formula `is_doubtful` if a fit warns, as of ``x - x.mean()``: a row's value might then depend
+    on later rows, so each forecast is made without them.
     """
 
     model: Any
@@ -40,6 +42,7 @@ class Refits:
     keywords: Mapping[str, Any]
     lag: int = 0
     is_timed: bool = False
+    is_doubtful: bool = False
     whole: AlreadyRead | None = None
 
     def fit(self, origin: Origin) -> Any:
@@ -103,8 +106,9 @@ class Refits:
             part.fit(X, y, **keywords)
         # Lags and trends need the earlier rows too.
         first = origin.first if self.lag or self.is_timed else origin.ahead.start
-        rows = _safe_indexing(self.X, slice(first, origin.ahead.stop))
-        return predict_each(parts, rows)[-len(origin.ahead) :]
+        stops = [row + 1 for row in origin.ahead] if self.is_doubtful else [origin.ahead.stop]
+        found = [predict_each(parts, _safe_indexing(self.X, slice(first, stop))) for stop in stops]
+        return np.vstack([rows[-(len(origin.ahead) // len(stops)) :] for rows in found])
 
     def _from_design(
         self, parts: list[Any], origin: Origin, fits: list[Any] | None

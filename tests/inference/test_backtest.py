@@ -27,8 +27,9 @@ def series(n_rows=70, seed=0):
 
 
 CASES = {
-    "plain": (MultiQuantile(Linear(formula="y ~ lag(y, 2) + abs(lag(x))"), TAUS), 2),
+    "plain": (MultiQuantile(Linear(formula="y ~ lag(y, 2) + abs(lag(x)) + g"), TAUS), 2),
     "learning terms": (MultiQuantile(Linear(formula="y ~ I(center(x)**2) + g"), TAUS), 1),
+    "lags": (MultiQuantile(Linear(formula="y ~ lag(y) + lag(x, 3) - 1"), TAUS), 1),
     "tuned": (Linear(0.3, formula="y ~ x + lag(x)", penalty="lasso"), 3),
     "lead": (Linear(0.3, formula="lead(y, 2) ~ y + trend()"), 1),
     "joint": (siqr.NonCrossingQuantileRegressor(TAUS, formula="diff(y) ~ x"), 1),
@@ -54,6 +55,16 @@ def test_it_makes_the_refits_of_a_loop_and_never_sees_the_future(name, window):
         pd.testing.assert_frame_equal(
             getattr(other, part)[:4], getattr(found, part)[:4], check_exact=True
         )
+
+
+def test_a_term_of_all_rows_does_not_see_the_rest_of_its_block():
+    frame, model = series(), Linear(0.43, formula="y ~ I(x - x.mean())")
+    with pytest.warns(FitWarning, match="depends on the other rows"):
+        found, other = (
+            backtest(model, rows, start=60, refit_every=10).predictions[:5]
+            for rows in (frame, frame.assign(x=frame.x + 9 * (np.arange(70) >= 65)))
+        )
+    pd.testing.assert_frame_equal(found, other)
 
 
 def test_the_table_matches_a_calculation_by_hand():

@@ -99,22 +99,21 @@ class ScoreTest:
 
     def __init__(self, model: InstrumentalModel, clusters: Any) -> None:
         self.model, self.counts, self.line = model, as_counts(model.weights), None
-        self.step = replace(model.pilot, penalty=None, constraints=None)
+        self.free = replace(model.pilot, penalty=None, constraints=None)
         self.numbers = None if clusters is None else cluster_numbers(clusters, model.data)
         if self.numbers is not None:
             warn_of_few(self.numbers)
 
     def __call__(self, effects: Array) -> float:
-        model, controls = self.model, self.step.data
+        model, controls = self.model, self.free.data
         residuals = y = model.data.y - model.endogenous @ effects
         if controls.names or controls.has_intercept:
-            self.line = line = self.step.step.solve(y, start=self.line)
+            self.line = line = self.free.step.solve(y, start=self.line)
             residuals = y - controls.X @ line.coef - line.intercept
         # Weighting by the density makes the score insensitive to errors in the controls' slopes.
         weights = densities(residuals, model.tau, self.counts)
-        Z = model.without_controls(
-            model.instruments, self.counts * (weights + 1e-6 * weights.mean() + 1e-300)
-        )
+        weights = weights + 1e-6 * weights.mean() if weights.any() else np.ones(len(weights))
+        Z = model.without_controls(model.instruments, self.counts * weights)
         Z, signs = Z / np.linalg.norm(Z, axis=0), check_signs(residuals, model.tau, y)
         parts = Sandwich.of_counts(Z, np.eye(Z.shape[1]), signs, model.tau, self.counts)
         cov = (parts if self.numbers is None else parts.clustered(self.numbers)).cov

@@ -3,15 +3,16 @@
 from typing import Any, ClassVar
 
 import numpy as np
+from scipy.special import ndtri
 
 from siqr_cvx.base.contract import Fit
 from siqr_cvx.data.scaling import standardize
 from siqr_cvx.inference.covariance import Sandwich, check_signs
-from siqr_cvx.inference.density import window_densities
+from siqr_cvx.inference.density import ZERO, inner_bandwidth
 from siqr_cvx.inference.resampler import Resampler
 from siqr_cvx.inference.summarizer import Errors, Method, Summarizer
 from siqr_cvx.models.instrumental.algorithm import InstrumentalModel
-from siqr_cvx.support.loss import as_counts
+from siqr_cvx.support.loss import as_counts, weighted_quantile
 from siqr_cvx.support.types import Array
 from siqr_cvx.support.wording import listing
 
@@ -19,9 +20,16 @@ WEAK = 10.0  # Staiger and Stock's (1997) rule of thumb for the first stage's F
 
 
 def densities(residuals: Array, tau: float, counts: Array) -> Array:
-    """Return each row's term of Powell's estimate of the density at zero; all zero under heavy ties."""
-    scale = np.quantile(np.abs(residuals), 0.75) or 1.0
-    return window_densities(residuals / scale, tau, counts) / scale
+    """Return each row's term of Powell's estimate of the density at zero, by a Gaussian kernel.
+
+    All are zero if half of the residuals are equal.
+    """
+    low, high = (weighted_quantile(residuals, level, counts) for level in (0.25, 0.75))
+    if high - low <= ZERO * np.quantile(np.abs(residuals), 0.9):
+        return np.zeros(len(residuals))
+    h = inner_bandwidth(tau, counts.sum())
+    width = (ndtri(tau + h) - ndtri(tau - h)) * (high - low) / 1.34
+    return np.exp(-((residuals / width) ** 2) / 2) / (width * np.sqrt(2 * np.pi))
 
 
 def sandwich_of(model: InstrumentalModel, fit: Fit) -> Sandwich | None:

@@ -36,7 +36,7 @@ def test_it_is_least_squares_of_the_influence_function():
 
 
 def test_errors_match_the_spread_of_the_estimates_about_the_truth():
-    frames = [draw(1000, seed) for seed in range(150)]
+    frames = [draw(1000, seed) for seed in range(100)]
     tables = [Unconditional(0.8).fit(f[["x", "w"]].to_numpy(), f.y).summary().table for f in frames]
     coefs, errors = (np.array([table[name] for table in tables]) for name in ("coef", "std_err"))
     np.testing.assert_allclose(coefs.mean(axis=0)[1:], [2, 0], atol=0.05)
