@@ -1,5 +1,6 @@
 """Evaluate a formula's terms on a data frame, with formulaic."""
 
+import ast
 import re
 from collections.abc import Iterable, Mapping
 from copy import deepcopy
@@ -13,12 +14,14 @@ from siqr_cvx.data.evaluation import Evaluator, TermError
 from siqr_cvx.data.formulaic_api import Materializer, unmarked
 from siqr_cvx.data.frames import not_a_number
 from siqr_cvx.data.names import label, with_backticks
-from siqr_cvx.data.syntax import Parsed, columns_of, factors_of
+from siqr_cvx.data.syntax import Parsed, columns_of, factors_of, tree_of
 from siqr_cvx.support.types import Array
 from siqr_cvx.support.warning import warn
 from siqr_cvx.support.wording import listing
 
 N_PROBED = 200  # rows in the largest part on which a term is evaluated a second time
+ARITHMETIC = ast.BinOp | ast.operator | ast.UnaryOp | ast.unaryop | ast.Constant
+ELEMENTWISE = ARITHMETIC | ast.Expression | ast.Name | ast.Load | ast.Call | ast.Dict
 SAME = 1e-9  # of a term's largest value: a smaller change is rounding
 
 
@@ -96,6 +99,7 @@ def warn_of_other_rows(spec: Any, frame: pd.DataFrame, functions: Mapping[str, A
     Such a term, like ``x - x.mean()``, would mean something else in `predict` than in `fit`.
     """
     factors = [f for f in factors_of(spec.formula) if f.eval_method.value == "python"]
+    factors = [f for f in factors if not _is_elementwise(f.expr, frame, functions)]
     if not factors:
         return
     whole = Evaluator(frame, functions)
@@ -113,6 +117,21 @@ def warn_of_other_rows(spec: Any, frame: pd.DataFrame, functions: Mapping[str, A
                 "mean(x), median(x) or sd(x), which remember the fit, or add the term to the data as "
                 "a column."
             )
+
+
+def _is_elementwise(code: str, frame: pd.DataFrame, functions: Mapping[str, Any]) -> bool:
+    """Return whether a term is only arithmetic, lags and NumPy's functions of one value."""
+    if functions:  # one of the user's may have any name
+        return False
+    nodes = list(ast.walk(tree_of(code, set(frame.columns), functions)))
+    called = [node.func for node in nodes if isinstance(node, ast.Call)]
+    names = {ast.unparse(node).removeprefix("np.") for node in called} - {"I"}
+    known = [getattr(np, name, None) for name in names]
+    return (
+        all(isinstance(each, np.ufunc) and each.signature is None for each in known)
+        and all(node in called or isinstance(node, ELEMENTWISE) for node in nodes)
+        and not any(isinstance(node, ast.MatMult) for node in nodes)
+    )
 
 
 def _as_table(values: Any) -> Array:

@@ -5,7 +5,7 @@ import builtins
 import re
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -148,10 +148,22 @@ def columns_of(terms: Iterable[Any], columns: Collection[str], own: Any = ()) ->
 
 def tree_of(code: str, columns: Collection[str], own: Any) -> ast.Expression:
     """Return the tree of a term's code, with time-series calls as columns such as `y at t-1`."""
-    tree = _python(code)
     if not CALLED.search(code):
-        return tree
-    own = own if isinstance(own, Mapping) else dict.fromkeys(own)
+        return _python(code)
+    if not own:
+        return _python(_expanded_once(code, frozenset(columns)))
+    return _python(
+        _expanded(code, columns, own if isinstance(own, Mapping) else dict.fromkeys(own))
+    )
+
+
+@lru_cache(maxsize=256)  # rolling refits read the same terms again and again
+def _expanded_once(code: str, columns: frozenset[str]) -> str:
+    return _expanded(code, columns, {})
+
+
+def _expanded(code: str, columns: Collection[str], own: Mapping[str, Any]) -> str:
+    """Return the code with its time-series calls rewritten; as text, so that no two share a node."""
 
     def is_column(name: str) -> bool:
         return name in columns or not (name in own or _is_known(name))
@@ -160,7 +172,7 @@ def tree_of(code: str, columns: Collection[str], own: Any) -> ast.Expression:
         return formulaic_api.remembers({**TRANSFORMS, **FUNCTIONS, **own}.get(name))
 
     expansion = Expansion(is_column, own, remembers, function_nodes)
-    return _python(ast.unparse(expansion.visit(tree)))  # so that no two calls share a node
+    return ast.unparse(expansion.visit(_python(code)))
 
 
 def _is_known(name: str) -> bool:
