@@ -111,7 +111,7 @@ def load(args: Namespace, estimator: Any) -> Dataset:
     if timeline_of(frame.index) is None and (stated.has_series or vars(args).get("se") == "hac"):
         _warn_of_hidden_times(table, stated)
     X, scaling = frame, None
-    if args.standardize and args.model in BASIC and not stated.units:
+    if args.standardize and args.model in BASIC and not (stated.units or vars(args).get("joint")):
         scaling = Scaling.of(data, data.has_intercept or args.model not in OPTIONAL_INTERCEPT)
         X, keywords = AlreadyRead(replace(data, X=scaling.apply(data.X), variables=None)), {}
     clusters = whole[roles["cluster"]].to_numpy(object) if "cluster" in roles else None

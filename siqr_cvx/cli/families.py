@@ -12,6 +12,8 @@ ESTIMATORS = {
     "censored": "CensoredQuantileRegressor",
     "composite": "CompositeQuantileRegressor",
     "non-crossing": "NonCrossingQuantileRegressor",
+    "instrumental": "InstrumentalQuantileRegressor",
+    "unconditional": "UnconditionalQuantileRegressor",
 }
 BASIC = ("single-index", "sliced", "linear")  # these can be verified, and reported per deviation
 JOINT = ("composite", "non-crossing")  # one fit serves all taus

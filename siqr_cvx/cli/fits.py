@@ -7,7 +7,6 @@ import pandas as pd
 
 from siqr_cvx.base.multi_quantile import MultiQuantile
 from siqr_cvx.cli.dataset import Dataset
-from siqr_cvx.cli.families import JOINT
 from siqr_cvx.support.types import Array
 
 
@@ -22,7 +21,7 @@ class Fits:
     @classmethod
     def of(cls, model: str, estimator: Any, taus: list[float], data: Dataset) -> "Fits":
         """Fit the estimator at the taus."""
-        if model in JOINT:
+        if estimator.get_params().get("taus") is not None:
             taus = sorted(taus)
             whole = estimator.set_params(taus=taus)
         else:
@@ -32,17 +31,15 @@ class Fits:
     @property
     def estimators(self) -> list[Any]:
         """Those that have a summary: one for each tau, or one for all."""
-        return [self.whole] if self.model in JOINT else self.whole.estimators_
+        return self.whole.estimators_ if isinstance(self.whole, MultiQuantile) else [self.whole]
 
     def predict(self, X: pd.DataFrame) -> Array:
         """Return the quantiles, rows by taus."""
-        return (
-            self.whole.predict_quantiles(X) if self.model == "composite" else self.whole.predict(X)
-        )
+        return self.whole.predict_quantiles(X)
 
     def at(self, tau: float, table: pd.DataFrame) -> pd.DataFrame:
         """Return the rows of a summary's table that belong to one tau."""
-        if self.model == "non-crossing":
+        if table.index.nlevels == 2:
             return table.loc[tau]
         if self.model == "composite":  # an intercept for each tau, and then the slopes
             own = table.iloc[[self.taus.index(tau), *range(len(self.taus), len(table))]]

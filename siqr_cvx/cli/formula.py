@@ -9,6 +9,7 @@ from siqr_cvx.data.names import in_formula
 from siqr_cvx.data.series import SHIFTED, TIMED, source_of
 from siqr_cvx.data.syntax import columns_of, parse
 from siqr_cvx.models.additive_index.formula import CurvedFormula
+from siqr_cvx.models.instrumental.formula import plain_formula
 from siqr_cvx.tables import RawTable
 from siqr_cvx.tables.names import find_name
 
@@ -62,6 +63,7 @@ def of_text(args: Namespace, table: RawTable, units: list[str], aside: Collectio
     spelling = {find_name(word, table.names): word for word in words}
     columns = [spelling.get(name, name) for name in table.names]
     plain = CurvedFormula.read(text).plain if args.model == "additive-index" else text
+    plain = plain_formula(text) if args.model == "instrumental" else plain
     parsed = parse(plain, columns, [spelling.get(name, name) for name in aside])
     if not parsed.left:
         raise ValueError(f"Write the formula as 'response ~ a + b'; got {text!r}.")

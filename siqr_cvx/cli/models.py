@@ -20,7 +20,12 @@ from siqr_cvx.support.coefficients import term_of
 from siqr_cvx.tables.names import find_name, require_name
 
 OWN_OPTIONS = {
-    **{"tau": "--tau", "taus": "--tau", "formula": "--formula", "standardize": "--standardize"},
+    **{
+        "tau": "--tau",
+        "taus": "--tau and --joint",
+        "formula": "--formula",
+        "standardize": "--standardize",
+    },
     **{"random_state": "--seed", "n_jobs": "--jobs", "fit_intercept": "--no-intercept"},
     **{"missing": "--missing", "functions": "Python"},
 }
@@ -79,7 +84,9 @@ def build_estimator(args: Namespace) -> Any:
             if name not in known:
                 raise ValueError(f"{option} does not apply to --model {args.model}.")
             estimator.set_params(**{name: setting})
-    estimator.set_params(**_further_arguments(args, known))
+    estimator.set_params(**(further := _further_arguments(args, known)))
+    if "shared" in further and not vars(args).get("joint"):
+        raise ValueError("--set shared goes with --joint, and several taus.")
     shared = {"random_state": args.seed, "n_jobs": args.jobs}
     return estimator.set_params(**{name: shared[name] for name in shared if name in known})
 
@@ -111,12 +118,21 @@ def _family_arguments(args: Namespace) -> dict[str, tuple[str, Any]]:
         raise ValueError("--model nonlinear needs a named curve, such as --curve logistic.")
     if args.model == "censored" and args.event is None and args.limit is None:
         raise ValueError("--model censored needs --event COLUMN, or --limit.")
-    if args.model != "censored" and (args.event is not None or args.limit is not None):
-        raise ValueError("--event and --limit go with --model censored.")
+    if args.event is not None and args.model not in ("censored", "single-index"):
+        raise ValueError("--event goes with --model censored, or single-index.")
+    if args.limit is not None and args.model != "censored":
+        raise ValueError("--limit goes with --model censored.")
+    if args.model == "instrumental" and args.formula is None:
+        raise ValueError("--model instrumental needs a --formula such as 'y ~ x + [d ~ z]'.")
+    if args.model == "unconditional" and args.predict is not None:
+        raise ValueError("--model unconditional gives effects, and no predictions for --predict.")
+    if args.joint and len(read_taus(args)) < 2:
+        raise ValueError("--joint fits several taus at once. Give them, as in --tau 0.1 0.5 0.9.")
     if args.fixed_effects and args.model != "linear":
         raise ValueError("--fixed-effects goes with --model linear.")
     bounded = None if args.bounded is None else tuple(_numbers(args.bounded)) or True
     return {
+        "--joint": ("taus", sorted(read_taus(args)) if args.joint else None),
         "--smooth": ("smooth", args.smooth),
         "--shape": ("shape", args.shape and dict(map(_shape, args.shape))),
         "--index": ("indices", args.index),

@@ -166,6 +166,7 @@ def _add_model(command: argparse.ArgumentParser, models: list[str]) -> None:
 
 def _add_families(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("options of the other models").add_argument
+    add("--joint", action="store_true", help="single-index, additive-index: one fit for all taus")
     add("--smooth", **_several("COLUMN"), help="additive models: columns with a curve of their own")
     add("--shape", **_several("COLUMN=SHAPE"), help="additive: such as age=increasing,concave")
     add(
@@ -185,7 +186,7 @@ def _add_families(command: argparse.ArgumentParser) -> None:
         help="transformed: two_stage (default), cusum or direct; censored: portnoy (default), "
         "peng_huang or powell",
     )
-    add("--event", metavar="COLUMN", help="censored: 1 where the response was seen, 0 where not")
+    add("--event", metavar="COLUMN", help="censored, single-index: 1 where the response was seen")
     add("--limit", metavar="COLUMN", help="censored: where rows are censored; or one number")
     add("--censoring", choices=("right", "left"), help="censored: the side (default: right)")
     add("--curve", metavar="NAME", help="nonlinear: such as logistic, gompertz or exponential")

@@ -23,7 +23,7 @@ PER_DEVIATION = (
 ORIGINAL = " coef_original is the same fit in the units of the file."
 ATTRIBUTES = (
     *("intercept", "loss", "objective", "alpha", "bandwidth", "n_iter", "converged"),
-    *("eigenvalues", "lambda", "delta"),
+    *("eigenvalues", "lambda", "delta", "first_stage_f", "quantile", "random_sd"),
 )
 OWN_KEYS = {"Intercept": "intercept", "lambda": "lambda", "delta": "delta"}
 

@@ -90,7 +90,7 @@ def _ordered_curves(levels: OrderedCurves) -> Node:
 
 
 def _ordered_links(links: OrderedLinks) -> Node:
-    gaps = chain(curve_of(links.gaps), node("positive_part"), affine(links.steps.T))
+    gaps = chain(curve_of(links.gaps), node("clip", low=0.0, high=np.inf), affine(links.steps.T))
     return node("sum", parts=[curve_of(links.middle), gaps])
 
 

@@ -14,6 +14,7 @@ from siqr_cvx.models.joint.noncrossing import NonCrossingQuantileRegressor
 from siqr_cvx.models.nonlinear.estimator import NonlinearQuantileRegressor
 from siqr_cvx.models.nonlinear.growth import GrowthCurve
 from siqr_cvx.models.single_index.estimator import SingleIndexQuantileRegressor
+from siqr_cvx.models.single_index.variants import Links
 from siqr_cvx.models.sliced.estimator import SlicedInverseQuantileRegressor
 from siqr_cvx.models.unconditional.estimator import UnconditionalQuantileRegressor
 from siqr_cvx.storage.curves import affine, curve_of, select
@@ -62,6 +63,15 @@ def _index(model: Any) -> Node:
     return affine(fit.coef.T, 0.0 if fit.intercept is None else fit.intercept)
 
 
+def _single_index(model: Any) -> Node:
+    index = affine(model.coef_.T)
+    if not isinstance(model.link_, Links):
+        return chain(index, curve_of(model.link_))
+    links, is_shared = model.link_.links, model.coef_.ndim == 1
+    parts = [chain(select(0 if is_shared else k), curve_of(link)) for k, link in enumerate(links)]
+    return _in_order(chain(index, node("stack", parts=parts)), np.ravel(model.model_.tau))
+
+
 def _in_order(quantiles: Node, taus: Array) -> Node:
     return chain(quantiles, node("sort", ranks=np.argsort(np.argsort(taus))))
 
@@ -108,6 +118,7 @@ def _nonlinear(model: Any) -> Node:
 
 FAMILIES: dict[type, Callable[[Any], Node]] = {
     MultiQuantile: _several,
+    SingleIndexQuantileRegressor: _single_index,
     AdditiveQuantileRegressor: _additive,
     AdditiveIndexQuantileRegressor: lambda model: _surface(model.state_.surface),
     CompositeQuantileRegressor: lambda model: affine(model.coef_, model.intercept_),

@@ -118,8 +118,8 @@ def standardize(X: Array, centre: Array, scale: Array) -> Array:
 
 
 @_operation("p", "p")
-def positive_part(X: Array) -> Array:
-    return np.maximum(X, 0.0)
+def clip(X: Array, low: float, high: float) -> Array:
+    return np.clip(X, low, high)
 
 
 @_operation("k", "k", ranks="k")

@@ -1,5 +1,6 @@
 """`siqr fit --model` gives what the same estimator gives in Python, for every family."""
 
+import io
 import json
 from pathlib import Path
 
@@ -51,20 +52,22 @@ CASES = {  # the command's options, the formula, and the estimator's other argum
         {"penalty": "lasso", "alpha": 0.05, "standardize": True},
     ),
     "non-crossing": ("--region box", "y ~ 0 + a + b", {"region": "box"}),
+    "instrumental": ("", "y ~ b + [I(a + c) ~ a]", {}),
 }
 
 
-@pytest.mark.parametrize("model", ESTIMATORS)
+@pytest.mark.parametrize("model", CASES)
 def test_each_family_agrees_with_python(model, siqr, data):
     options, formula, arguments = CASES[model]
     line = f"fit d.csv --model {model} --formula '{formula}' {options} --se none"
-    fits = siqr(f"{line} --tau 0.3 0.6 --predict d.csv --plot a.png --json").fits
+    fits = siqr(f"{line} --tau 0.3 0.6 --predict d.csv --plot a.png --json --save m").fits
     estimator = getattr(siqr_cvx, ESTIMATORS[model])(formula=formula, **arguments)
     is_joint = model in ("composite", "non-crossing")
     python = estimator.set_params(taus=TAUS) if is_joint else MultiQuantile(estimator, TAUS)
     python.fit(data, **{"event": "seen"} if model == "censored" else {})
     expected = python.predict_quantiles(data) if model == "composite" else python.predict(data)
     np.testing.assert_allclose(np.transpose([f["predictions"] for f in fits]), expected, 1e-6)
+    np.testing.assert_allclose(siqr_cvx.load("m").predict_quantiles(data), expected, 1e-6)
     if is_joint:
         slopes = pd.Series(fits[1]["coef"])
         line_at = data[slopes.index] @ slopes + fits[1]["intercept"]
@@ -80,6 +83,60 @@ def test_each_family_agrees_with_python(model, siqr, data):
 def test_every_family_has_a_name():
     estimators = {name for name in siqr_cvx.__all__ if name.endswith("QuantileRegressor")}
     assert estimators - set(ESTIMATORS.values()) == {"QuantileRegressor"}
+    assert set(ESTIMATORS) - set(CASES) == {"unconditional"}
+
+
+def test_unconditional_effects(siqr, data):
+    line = "fit d.csv --model unconditional --formula 'y ~ a + b' --tau 0.3 0.6"
+    python = siqr_cvx.UnconditionalQuantileRegressor(0.6, formula="y ~ a + b").fit(data)
+    fit = siqr(f"{line} --json --save m").fits[1]
+    assert list(fit["coef"].values()) == pytest.approx(python.coef_)
+    assert fit["quantile"] == python.quantile_
+    assert "no predictions" in siqr(f"{line} --predict d.csv", 2).err
+    assert "has no predict" in siqr("predict m d.csv", 2).err
+
+
+@pytest.mark.parametrize(
+    ("model", "formula", "options", "arguments"),
+    [
+        ("single-index", "y ~ a + b", "--bandwidth 0.3", {"bandwidth": 0.3}),
+        (
+            "single-index",
+            "y ~ a + b",
+            "--bandwidth 0.3 --set shared=false",
+            {"bandwidth": 0.3, "shared": False},
+        ),
+        ("additive-index", "y ~ s(a) + b", "", {}),
+    ],
+)
+def test_an_index_model_of_all_taus_at_once(model, formula, options, arguments, siqr, data):
+    line = (
+        f"fit d.csv --model {model} --formula '{formula}' {options} --joint --tau 0.6 0.3 --se none"
+    )
+    fits = siqr(f"{line} --predict d.csv --json --plot a.png").fits
+    python = getattr(siqr_cvx, ESTIMATORS[model])(
+        formula=formula, taus=TAUS, random_state=0, **arguments
+    )
+    found = np.transpose([fit["predictions"] for fit in fits])
+    np.testing.assert_allclose(found, python.fit(data).predict(data), 1e-6)
+
+
+@pytest.mark.parametrize("option", ["", "--standardize"])
+def test_a_censored_single_index(option, siqr, data):
+    line = f"fit d.csv --formula 'y ~ a + b' --event seen --bandwidth 0.3 --se none {option}"
+    X = data[["a", "b"]]
+    X = (X - X.mean()) / X.std(ddof=0) if option else X
+    python = siqr_cvx.SingleIndexQuantileRegressor(bandwidth=0.3, random_state=0)
+    python.fit(X, data.y, event=data.seen)
+    assert list(siqr(f"{line} --json").fit["coef"].values()) == pytest.approx(python.coef_, 1e-5)
+
+
+def test_random_effects(siqr):
+    line = "fit d.csv --model additive-index --formula 'y ~ s(a) + re(firm)' --se none --json"
+    fit = siqr(f"{line} --save m --predict d.csv").fit
+    assert list(fit["random_sd"]) == ["re(firm)"]
+    found = pd.read_csv(io.StringIO(siqr("predict m d.csv").out))["q0.5"]
+    np.testing.assert_allclose(found, fit["predictions"])
 
 
 @pytest.mark.parametrize(
@@ -135,7 +192,7 @@ def test_value_labels_are_categories_with_the_lowest_code_as_reference(options, 
     [
         ("--model censored", "needs --event"),
         ("--model nonlinear", "--curve logistic"),
-        ("--event seen", "--model censored"),
+        ("--model linear --event seen", "--model censored"),
         ("--fixed-effects firm", "--model linear"),
         ("--model linear --se cluster", "needs --cluster"),
         ("--model linear --se iid --cluster firm", "--se cluster"),
