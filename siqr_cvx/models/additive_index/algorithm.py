@@ -21,10 +21,12 @@ from siqr_cvx.models.additive_index.layout import Table, level_steps
 from siqr_cvx.models.additive_index.problems import CurveStep, DirectionStep, Setting
 from siqr_cvx.models.additive_index.random_effects import UnitEffects
 from siqr_cvx.models.additive_index.readable import state_step
+from siqr_cvx.models.additive_index.scales import UNCHANGED, Scales
+from siqr_cvx.models.additive_index.search.interactions import ProcessFit
 from siqr_cvx.models.additive_index.search.plan import Plan
 from siqr_cvx.models.additive_index.shapes import Shapes
 from siqr_cvx.models.additive_index.structure import why_unidentified
-from siqr_cvx.models.additive_index.surface import Surface
+from siqr_cvx.models.additive_index.surface import Quantiles, Surface
 from siqr_cvx.models.additive_index.terms import are_counts
 from siqr_cvx.models.additive_index.units import Point, Units
 from siqr_cvx.problem.readable import ReadableProblem
@@ -55,6 +57,7 @@ class AdditiveIndexModel(Model):
     """The model as a `Model`. Its `plan` and `scaling` are settled before; `tau` may be several.
 
     The penalty and the constraints are stated on all of `coef`, and `shapes` are by term.
+    Everything but `data` and the predictions is on the scales of the `transformation`.
     """
 
     _: KW_ONLY
@@ -64,6 +67,7 @@ class AdditiveIndexModel(Model):
     normalize: str = "unit"
     max_iter: int = 100
     tol: float = 1e-7
+    transformation: Scales = UNCHANGED
 
     # The algorithm.
 
@@ -99,31 +103,42 @@ class AdditiveIndexModel(Model):
 
     # The steps.
 
+    @property
+    def fitted_tau(self) -> Any:
+        """The levels that the steps fit."""
+        return self.tau if self.plan.quantiles is None else 0.5
+
     @cached_property
     def rows(self) -> Table:
         """The data in standard units."""
-        return Table.of(self.data, self.scaling, self.plan.unit)
+        return Table.of(self.units.data, self.scaling, self.plan.unit)
 
     @cached_property
     def effects(self) -> UnitEffects | None:
         return None if self.plan.mixed is None else self.plan.mixed.fit(self.rows, self.data.X)
 
     @cached_property
+    def interactions(self) -> ProcessFit | None:
+        return None if self.plan.process is None else self.plan.process.fit(self.rows)
+
+    @cached_property
     def table(self) -> Table:
-        """The rows that the steps fit: less any random effects, and once for each level."""
+        """The rows that the steps fit: less random effects or interactions, once for each level."""
         table, steps = self.rows, self.units.steps
-        if self.effects is not None:
-            table = replace(table, y=table.y - self.effects.offsets)
+        if (known := self.effects or self.interactions) is not None:
+            table = replace(table, y=table.y - known.offsets)
         return table if steps is None else table.stacked(steps)
 
     @cached_property
     def units(self) -> Units:
-        steps = level_steps(self.tau) if np.ndim(self.tau) else None
-        return Units(self.data, self.scaling, self.plan.layout, self.normalize, steps)
+        steps = level_steps(self.tau) if np.ndim(self.fitted_tau) else None
+        data = self.transformation.data(self.data)
+        return Units(data, self.scaling, self.plan.layout, self.normalize, steps)
 
     @cached_property
     def setting(self) -> Setting:
-        tau = np.repeat(self.tau, len(self.data.y)) if np.ndim(self.tau) else self.tau
+        tau = self.fitted_tau
+        tau = np.repeat(tau, len(self.data.y)) if np.ndim(tau) else tau
         shapes = Shapes(self.shapes, self.units, self.table)
         terms: Any = self.penalty, self.constraints, shapes, self.solver, self.presolve
         return Setting(self.table, self.plan, self.units, tau, self.loss_function, *terms)
@@ -156,9 +171,7 @@ class AdditiveIndexModel(Model):
     def as_fit(self, run: Run, strength: Strength) -> Fit:
         """Return a run's result as a `Fit`."""
         coef, loss, _, point = run.state
-        surface, layout = self.units.surface(self.table, point), self.plan.layout
-        if self.effects is not None:
-            surface = replace(surface, random=self.effects.reported(self.scaling.scale))
+        surface, layout = self.surface(point), self.plan.layout
         df = float(self.plan.freedom[1:].sum())
         if not self.plan.is_chosen:
             df = self.plan.freedom[1 : layout.n_free].sum() - len(layout.indices)
@@ -167,6 +180,26 @@ class AdditiveIndexModel(Model):
         evidence = None if is_check else self.loss_function.typical_residual(loss, self.tau)
         state = Solution(point, surface)
         return Fit(coef, loss, df, strength, surface.intercept, None, run, state, evidence)
+
+    def surface(self, point: Point) -> Surface:
+        """Return the fitted function, in the units of the data."""
+        plan, scaling = self.plan, self.scaling
+        surface = replace(self.units.surface(self.table, point), scales=self.transformation)
+        if self.effects is not None:
+            surface = replace(surface, random=self.effects.reported(scaling.scale))
+        if plan.process is not None and self.interactions is not None:
+            layout, x = plan.process.pilot.layout, plan.process.pilot.x
+            pilot = Point(layout.standardized(self.rows, x), np.ones(len(layout.indices)))
+            terms = replace(self.units, layout=layout, normalize="variance").surface(
+                self.rows, pilot
+            )
+            interactions = plan.process.reported(self.interactions.coef, scaling, terms)
+            surface = replace(surface, interactions=interactions)
+        if plan.quantiles is not None:
+            spread, multiples = plan.quantiles
+            quantiles = Quantiles(spread.unstandardized(scaling), scaling.scale * multiples)
+            surface = replace(surface, quantiles=quantiles)
+        return surface
 
     # Starts and signs.
 
@@ -243,7 +276,7 @@ class AdditiveIndexModel(Model):
 
     def parameters(self, fit: Fit) -> pd.Series:
         """A refit's curves are centred, and its directions scaled, on this model's own rows."""
-        X, weights, surface = self.data.X, self.weights, fit.state.surface
+        X, weights, surface = self.units.data.X, self.weights, fit.state.surface
         plain = [part(X) for part in surface.components if not part.by and surface.steps is None]
         level = fit.intercept + sum(np.average(values[:, 0], weights=weights) for values in plain)
         values = np.append(level, self.units.normalized(fit.coef))
@@ -257,7 +290,7 @@ class AdditiveIndexModel(Model):
             if not fit.strength.alpha and model.why_unidentified is not None:
                 raise ValueError(model.why_unidentified)
             if self.plan.pilot is not None:
-                model = replace(model, plan=self.plan.on(model.table))
+                model = replace(model, plan=self.plan.on(model.rows, self.tau))
                 point = fit.state.point._replace(x=model.plan.start)
                 start = replace(fit, state=fit.state._replace(point=point))
             return solve_reweighted(model, fit.strength, start)
@@ -283,7 +316,8 @@ class AdditiveIndexModel(Model):
     @cached_property
     def null_loss(self) -> float:
         at = self.loss_function.of_best_constant
-        return float(np.mean([at(self.data.y, tau, self.weights) for tau in np.ravel(self.tau)]))
+        y, taus = self.units.data.y, np.ravel(self.fitted_tau)
+        return float(np.mean([at(y, tau, self.weights) for tau in taus]))
 
     @cached_property
     def scales(self) -> Array:

@@ -14,7 +14,7 @@ def centile_groups(estimator: Any) -> Array | None:
     """Return each row's group, if the fit has several taus, one smooth column, and else dummies."""
     surface, X = estimator.state_.surface, estimator.data_.X
     columns = {int(column) for part in surface.components for column in part.columns}
-    if surface.steps is None or len(columns) != 1 or surface.random:
+    if np.ndim(estimator.model_.tau) == 0 or len(columns) != 1 or surface.random:
         return None
     others = np.delete(X, list(columns), axis=1)
     if not np.isin(others, (0, 1)).all():
@@ -25,6 +25,8 @@ def centile_groups(estimator: Any) -> Array | None:
 
 def plot_centiles(estimator: Any, groups: Array, ax: Any = None) -> Any:
     """Plot the rows and the centiles of each group in a panel of its own."""
+    from matplotlib import colormaps
+
     data, column = estimator.data_, estimator.state_.surface.components[0].columns[0]
     if ax is None and not groups.any():
         ax = np.array([new_axes()])
@@ -35,12 +37,22 @@ def plot_centiles(estimator: Any, groups: Array, ax: Any = None) -> Any:
         grid[:, column] = np.linspace(x.min(), x.max(), N_POINTS)
         draw_data(panel, x, data.y[rows], data.names[column], data.response)
         for tau, values in zip(estimator.taus_, estimator.predict_design(grid).T, strict=True):
-            label, end = f"{100 * tau:g}%", (x.max(), values[-1])
-            width = 2.0 if tau == 0.5 else 1.2
-            panel.plot(grid[:, column], values, color="C0", linewidth=width, label=label)
-            panel.annotate(label, end, (3, 0), textcoords="offset points", va="center", size=7)
-        panel.set_xlim(right=x.max() + 0.12 * np.ptp(x))
+            style = {
+                "color": colormaps["viridis"](0.9 * tau),
+                "linewidth": 2.0 if tau == 0.5 else 1.2,
+            }
+            panel.plot(grid[:, column], values, label=f"{100 * tau:g}%", **style)
         panel.set_title(plain(_title(estimator, column, rows[0])))
+    highest_first = [
+        panels[-1].lines[-len(estimator.taus_) :][k] for k in np.argsort(-estimator.taus_)
+    ]
+    panels[-1].legend(
+        handles=highest_first,
+        frameon=False,
+        fontsize="small",
+        loc="center left",
+        bbox_to_anchor=(1, 0.5),
+    )
     limits = np.array([panel.get_ylim() for panel in panels])
     for panel in panels:
         panel.set_ylim(limits.min(), limits.max())

@@ -15,19 +15,20 @@ from siqr_cvx.base.tuning import Alpha, Splitter
 from siqr_cvx.data.dataset import Data
 from siqr_cvx.data.frames import as_pandas, row_labels
 from siqr_cvx.data.new_rows import nan_where_incomplete
-from siqr_cvx.data.scaling import LineScaling, location_scale, standardize
 from siqr_cvx.losses import LossLike, as_loss, is_check_loss
 from siqr_cvx.models.additive_index.algorithm import AdditiveIndexModel
-from siqr_cvx.models.additive_index.clustered import ClusteredSummarizer, by_unit
 from siqr_cvx.models.additive_index.formula import CurvedFormula, unit_levels
 from siqr_cvx.models.additive_index.inference import BandOptions, curve_bands
 from siqr_cvx.models.additive_index.layout import Table as StandardTable
 from siqr_cvx.models.additive_index.layout import level_steps
 from siqr_cvx.models.additive_index.meaning import warn_of_empty_terms, warn_of_uneven_parts
 from siqr_cvx.models.additive_index.plot import TermOptions, plot_terms
+from siqr_cvx.models.additive_index.scales import UNCHANGED
 from siqr_cvx.models.additive_index.search.plan import PlanSearch
+from siqr_cvx.models.additive_index.search.transformation import choose_scales, scaling_of
 from siqr_cvx.models.additive_index.shapes import read_shapes
 from siqr_cvx.models.additive_index.structure import Structure, why_unidentified
+from siqr_cvx.models.additive_index.summary import FullSummarizer, by_unit
 from siqr_cvx.models.additive_index.terms import whole_constraints, whole_penalty
 from siqr_cvx.models.additive_index.units import Units
 from siqr_cvx.models.additive_index.verify import read_answer
@@ -79,6 +80,11 @@ class AdditiveIndexQuantileRegressor(QuantileRegressor):
         and returns constraints. A link's values include the intercept.
     stiffness : float
         Multiplies the learnt ridge on the bends: above 1 for straighter curves, below for freer.
+    transformation : "auto", optional
+        Also choose a root or a logarithm for the response. If the data choose the terms, choose
+        these for skewed columns too, and look for interactions; several `taus` then share the fit at
+        the median, and a model of the spread. Predictions and plots stay in the data's units. The
+        terms, the coefficients and `loss_` are on the chosen scales.
     normalize : {"unit", "sum", "first", "variance"}
         What fixes the scale of each direction. The penalty and the constraints see it so.
     loss : Loss or function of (residuals, tau), optional
@@ -109,6 +115,8 @@ class AdditiveIndexQuantileRegressor(QuantileRegressor):
         The entries of all directions and then the linear coefficients, and their labels.
     edf_ : Series
         The effective degrees of freedom of each curve.
+    transformation_ : Series
+        With `transformation`: what the response and each transformed column became, by name.
     random_sd_ : Series
         With random effects: their standard deviation in the population, by term.
     random_effects_ : DataFrame
@@ -128,10 +136,11 @@ class AdditiveIndexQuantileRegressor(QuantileRegressor):
     (['index1', 's(nox)', 'linear'], (5, 1))
     """
 
-    summarizer = ClusteredSummarizer
+    summarizer = FullSummarizer
     model_: AdditiveIndexModel
     constraints: Any
     state_: Any
+    transformation: str | None = None  # for pickles that lack it
 
     read_answer = read_answer
 
@@ -146,6 +155,7 @@ class AdditiveIndexQuantileRegressor(QuantileRegressor):
         taus: ArrayLike | None = None,
         link: ConstraintsLike | Mapping[Any, ConstraintsLike] = None,
         stiffness: float = 1.0,
+        transformation: str | None = None,
         normalize: str = "unit",
         loss: LossLike = None,
         penalty: PenaltyLike | Mapping[Any, PenaltyLike] = None,
@@ -171,6 +181,7 @@ class AdditiveIndexQuantileRegressor(QuantileRegressor):
         self.taus = taus
         self.link = link
         self.stiffness = stiffness
+        self.transformation = transformation
         self.normalize = normalize
         self.loss = loss
         self.penalty = penalty
@@ -210,14 +221,22 @@ class AdditiveIndexQuantileRegressor(QuantileRegressor):
     def bind(self, data: Data) -> AdditiveIndexModel:
         structure, loss = self._structure(data), as_loss(self.loss)
         tau = self.tau if self.taus is None else check_taus(self.taus)
-        scaling = LineScaling(*location_scale(data.y), *standardize(data.X, data.weights)[1:], 1)
+        scales = UNCHANGED
+        if self.transformation is not None:
+            scales = choose_scales(data, structure.is_open, structure.unit)
+        scaling = scaling_of(scaled := scales.data(data))
         is_screened = self.penalty is not None and data.is_high_dimensional
-        table = StandardTable.of(data, scaling, structure.unit)
+        table = StandardTable.of(scaled, scaling, structure.unit)
         table = replace(table, is_fine=not structure.is_open)
         search = PlanSearch(table, structure, scaling, loss, self.stiffness, is_screened)
-        plan = search.plan_with_units(tau, data.X) if structure.random else search.plan(tau)
-        steps = None if self.taus is None else level_steps(np.asarray(tau))
-        units = Units(data, scaling, plan.layout, self.normalize, steps)
+        if structure.random:
+            plan = search.plan_with_units(tau, scaled.X)
+        elif structure.is_open and self.transformation is not None:
+            plan = search.plan_with_interactions(tau)
+        else:
+            plan = search.plan(tau)
+        steps = None if self.taus is None or plan.quantiles else level_steps(np.asarray(tau))
+        units = Units(scaled, scaling, plan.layout, self.normalize, steps)
         model = AdditiveIndexModel(
             data,
             tau,
@@ -232,6 +251,7 @@ class AdditiveIndexQuantileRegressor(QuantileRegressor):
             normalize=self.normalize,
             max_iter=self.max_iter,
             tol=self.tol,
+            transformation=scales,
         )
         return self._as_standardized(model)
 
@@ -241,6 +261,13 @@ class AdditiveIndexQuantileRegressor(QuantileRegressor):
         check_positive("stiffness", self.stiffness)
         check_count("max_iter", self.max_iter, 0)
         check_positive("tol", self.tol, allow_zero=True)
+        if self.transformation is not None:
+            check_choice("transformation", self.transformation, ["auto"], "None")
+        if self.transformation is not None and not is_check_loss(self.loss):
+            raise ValueError(
+                f"transformation needs the check loss, since only quantiles can be transformed back; "
+                f"got loss={self.loss!r}. Leave out one of them."
+            )
         if np.ndim(self.tau):
             raise ValueError(f"tau must be one level; got {self.tau!r}. For several, pass taus=.")
         if self.taus is not None and len(check_taus(self.taus)) < 2:
@@ -265,7 +292,7 @@ class AdditiveIndexQuantileRegressor(QuantileRegressor):
             )
         if structure.is_open and (self.penalty is not None or self.constraints or self.link):
             structure = structure.with_one_index(data.names, is_shaped=bool(self.link))
-        if self.taus is not None:
+        if self.taus is not None and not (structure.is_open and self.transformation):
             structure = structure.for_levels(data)
         structure.check(data, is_penalized=self.penalty is not None)
         self._require_identified(why_unidentified(data, structure.unit))
@@ -279,7 +306,7 @@ class AdditiveIndexQuantileRegressor(QuantileRegressor):
     def _store(self, model: Any, fit: Fit, path: Path | None) -> None:
         super()._store(model, fit, path)
         units, layout, surface = model.units, model.plan.layout, fit.state.surface
-        names, count = self.data_.names, len(units.indices)
+        names, count = units.data.names, len(units.indices)
         self.names_, self.directions_ = units.names, np.zeros((len(names), count))
         for direction, part in zip(self.directions_.T, units.indices, strict=True):
             direction[part.columns] = self.coef_[part.place]
@@ -291,6 +318,13 @@ class AdditiveIndexQuantileRegressor(QuantileRegressor):
         for term, place in zip(layout.terms, layout.term_places, strict=True):
             self.edf_[units.name_of(term)] += model.plan.freedom[place].sum()
         self.objective_ += model.setting.ridge_cost(fit.state.point.x)
+        if self.transformation is not None:
+            pairs = zip(
+                [self.data_.response, *self.data_.names], [units.data.response, *names], strict=True
+            )
+            self.transformation_ = pd.Series(
+                {old: new for old, new in pairs if old != new}, dtype=object
+            )
         if surface.random:
             self.random_sd_ = pd.Series({effect.name: effect.sd for effect in surface.random})
             levels = unit_levels(self.design_spec_, names[surface.random[0].unit])
@@ -311,7 +345,8 @@ class AdditiveIndexQuantileRegressor(QuantileRegressor):
         -------
         DataFrame
             Columns "index1", "index2", ..., "s(age)", ..., "re(unit)" and "linear"; with `taus`,
-            under each tau.
+            under each tau. With `transformation`, they add up to the transformed prediction, and
+            may include "interactions" and "spread".
         """
         design, labels = self.design_matrix(X), row_labels(as_pandas(X))
         terms = self.state_.surface.terms(design)

@@ -127,7 +127,8 @@ def _call(match: re.Match[str]) -> Call:
                 "random slopes of x. Write one term for each."
             )
         unit, *slopes = call.arguments
-        return call._replace(arguments=[f"unit_number({unit})"], by=slopes)
+        text = with_backticks(f"re({', '.join(call.arguments)})")
+        return call._replace(text=text, arguments=[f"unit_number({unit})"], by=slopes)
     return call
 
 

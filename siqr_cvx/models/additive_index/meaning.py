@@ -26,7 +26,7 @@ UNEVEN_PARTS = 4.0  # the ratio of sizes beyond which selection suffers
 
 def warn_of_empty_terms(model: AdditiveIndexModel, fit: Fit) -> None:
     """Warn where an index's scale or sign takes the meaning from a penalty or a constraint."""
-    units, data = model.units, model.data
+    units, data = model.units, model.units.data
     for part, rule in zip(units.indices, units.rules, strict=True):
         _warn_of_scale(model, fit, part, rule)
     for part, rule, link in zip(
@@ -67,8 +67,8 @@ def warn_of_uneven_parts(penalty: Any, model: AdditiveIndexModel) -> None:
 def _warn_of_scale(model: AdditiveIndexModel, fit: Fit, part: Part, rule: Normalization) -> None:
     """Give the warnings of a single-index fit, for one index and the terms that reach it."""
     units, coef = model.units, fit.coef[part.place]
-    names = [model.data.names[column] for column in part.columns]
-    data = replace(model.data, X=model.data.X[:, part.columns], names=names)
+    names = [units.data.names[column] for column in part.columns]
+    data = replace(units.data, X=units.data.X[:, part.columns], names=names)
     warn_of_unstable_scale(rule, coef, data, float(np.median(model.tau)), fit.loss)
     if model.constraints and len(coef) == len(fit.coef):
         sphere = SphereStep(units.scales, model.constraints, units.names, model.solver, rule)

@@ -1,12 +1,17 @@
 """The fitted function, in the units of the data."""
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
+from siqr_cvx.data.scaling import LineScaling
 from siqr_cvx.models.additive_index.curves import Curve
+from siqr_cvx.models.additive_index.scales import UNCHANGED, Scales
 from siqr_cvx.support.types import Array, ArrayLike
+
+BLOCK = 10_000  # rows whose distances from a kernel's centres are held at once
 
 
 @dataclass(frozen=True)
@@ -103,10 +108,68 @@ class RandomEffect(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Surface:
-    """``intercept + sum(components + random) + X[:, linear] @ coef``.
+class Interactions:
+    """A `share` of what a Gaussian process adds to a `pilot` fit of the other terms.
 
-    `steps` has a row for each level.
+    The process is ``intercept + X @ slopes + matern(X * rates, centres) @ coef``.
+    """
+
+    intercept: float
+    slopes: Array
+    rates: Array
+    centres: Array
+    coef: Array
+    pilot: "Surface"
+    share: float
+
+    def __call__(self, X: Array) -> Array:
+        """Return the term at each row, as one column."""
+        blocks = np.array_split(X * self.rates, len(X) // BLOCK + 1)
+        bumps = np.concatenate([matern(block, self.centres) @ self.coef for block in blocks])
+        return self.share * (self.intercept + X @ self.slopes + bumps - self.pilot(X))[:, None]
+
+
+@dataclass(frozen=True)
+class Spread:
+    """A row's relative scale of noise: its logarithm is a `curve` of the centre plus a line.
+
+    The centre and the columns are first standardised, and clipped at `reach`. The scale is at most
+    `most` times the typical one, or so many times less.
+    """
+
+    means: Array
+    deviations: Array
+    reach: float
+    curve: Curve
+    coef: Array
+    most: float
+
+    def __call__(self, centre: Array, X: Array) -> Array:
+        """Return the scale at each row."""
+        standard = (np.column_stack([centre, X]) - self.means) / self.deviations
+        standard = standard.clip(-self.reach, self.reach)
+        logs = self.curve(standard[:, 0]) + standard[:, 1:] @ self.coef
+        return np.exp(logs.clip(-np.log(self.most), np.log(self.most)))
+
+    def unstandardized(self, scaling: LineScaling) -> Self:
+        """Return the same function of a centre and of columns in the units of the data."""
+        factors = np.append(scaling.scale, scaling.scales)
+        means = np.append(scaling.location, scaling.means) + factors * self.means
+        return replace(self, means=means, deviations=factors * self.deviations)
+
+
+class Quantiles(NamedTuple):
+    """Takes the median to several levels: each adds its entry of `multiples` of the `spread`."""
+
+    spread: Spread
+    multiples: Array
+
+
+@dataclass(frozen=True)
+class Surface:
+    """``intercept + sum(components + random) + X[:, linear] @ coef + interactions``, on its `scales`.
+
+    Several levels have either curves of their own and a row each in `steps`, or `quantiles`.
     """
 
     intercept: float
@@ -115,23 +178,41 @@ class Surface:
     coef: Array
     steps: Array | None = None
     random: tuple[RandomEffect, ...] = ()
+    interactions: Interactions | None = None
+    quantiles: Quantiles | None = None
+    scales: Scales = UNCHANGED
 
     def terms(self, X: Array) -> dict[str, Array]:
-        """Return each component, and the linear part if there is one, as rows by levels."""
+        """Return each term that the fit has, as rows by levels, on the scale of the response."""
+        X = self.scales.design(X)
         found = {part.name: part(X) for part in self.components}
         found |= {effect.name: effect(X) for effect in self.random}
         if len(self.linear):
             found["linear"] = X[:, self.linear] @ self.coef[:, None]
-        shape = len(X), 1 if self.steps is None else len(self.steps)
+        if self.interactions is not None:
+            found["interactions"] = self.interactions(X)
+        if self.quantiles is not None:
+            spreads = self.quantiles.spread(self._total(found, len(X))[:, 0], X)
+            found["spread"] = np.outer(spreads, self.quantiles.multiples)
+        shape = np.broadcast_shapes((len(X), 1), *(values.shape for values in found.values()))
         return {name: np.broadcast_to(values, shape) for name, values in found.items()}
 
     def __call__(self, X: Array) -> Array:
         """Return the quantile at each row; for several levels, rows by levels."""
-        total = sum(self.terms(X).values(), np.full((len(X), 1), self.intercept))
+        total = self.scales.in_response_units(self._total(self.terms(X), len(X)))
         if self.steps is None:
-            return total[:, 0]
+            return total[:, 0] if self.quantiles is None else total
         # The terms are in order, but for rounding, and for two categories far beyond the data.
         return np.sort(total)[:, ranks_of(self.steps)]
+
+    def _total(self, terms: dict[str, Array], n_rows: int) -> Array:
+        return sum(terms.values(), np.full((n_rows, 1), self.intercept))
+
+
+def matern(points: Array, centres: Array) -> Array:
+    """Return the Matern kernel of order 3/2, points by centres."""
+    distances = np.sqrt(3) * cdist(points, centres)
+    return (1 + distances) * np.exp(-distances)
 
 
 def ranks_of(steps: Array) -> Array:

@@ -160,6 +160,11 @@ def moved(table: Table, pilot: Pilot, tau: float) -> PilotFit:
     return PilotFit(layout, x, x, variances, fit.residuals - design @ move, fit.freedom)
 
 
+def additive_layout(table: Table, columns: Array) -> Layout:
+    """Return a curve for each of these columns that can have one, and a line for the others."""
+    return _additive(_promising(table, columns, table.y), columns)
+
+
 def _additive(curves: list[Term], columns: Array) -> Layout:
     taken = {term.source for term in curves}
     return Layout({}, curves, [int(column) for column in columns if column not in taken])

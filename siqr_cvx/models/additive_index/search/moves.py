@@ -17,6 +17,7 @@ from siqr_cvx.models.additive_index.search.newton import (
     noise_of,
 )
 from siqr_cvx.models.additive_index.search.starts import pursue
+from siqr_cvx.models.additive_index.surface import Spread
 from siqr_cvx.support.loss import check_loss, weighted_quantile
 from siqr_cvx.support.types import Array
 
@@ -108,23 +109,28 @@ def settle(table: Table, fit: PilotFit, loss: SmoothedCheckLoss, learning: Learn
 
 
 def row_spreads(table: Table, fitted: Array, residuals: Array) -> Array:
-    """Return each row's scale of noise, with mean one.
+    """Return each row's scale of noise, with mean one."""
+    spreads = spread_of(table, fitted, residuals)(fitted, table.Z)
+    return spreads / (table.normalized_weights @ spreads)
 
-    Its logarithm is a curve of the fitted value plus a line in the columns, both shrunk.
-    """
+
+def spread_of(table: Table, fitted: Array, residuals: Array) -> Spread:
+    """Return a model of the size of the residuals, whose curve and line are both shrunk."""
     weights, sizes = table.normalized_weights, np.abs(residuals)
     logs = np.log(sizes + 0.3 * noise_of(table, residuals))
-    centred = fitted - weights @ fitted
-    level = centred / max(np.sqrt(weights @ centred**2), 1e-9)
-    columns = np.column_stack([level, table.Z]).clip(-OUTLYING, OUTLYING)
+    means, deviations = np.zeros(1 + table.Z.shape[1]), np.ones(1 + table.Z.shape[1])
+    means[0] = weights @ fitted
+    deviations[0] = max(np.sqrt(weights @ (fitted - means[0]) ** 2), 1e-9)
+    columns = ((np.column_stack([fitted, table.Z]) - means) / deviations).clip(-OUTLYING, OUTLYING)
     scales = Table(columns, logs - weights @ logs, table.counts)
     curve = Term(0, False, spline_basis(columns[:, 0], weights, 4))
     layout = Layout({}, [curve], list(range(1, columns.shape[1])))
     start, learning = flat_fit(scales).moved_to(layout), Learning(("slope", "bend"), 0.3)
     found = improve(scales, start, SmoothedCheckLoss(0.5, 1.0), learning, 5)
     # The offset inside the logarithm flattens it by about a quarter, which the factor undoes.
-    spreads = np.exp(1.3 * layout.fitted(scales, found.x)).clip(1 / MOST_SPREAD, MOST_SPREAD)
-    return spreads / (weights @ spreads)
+    x = 1.3 * found.x
+    of_level = curve.basis.combined(x[layout.term_places[0]]).rescaled(0.0, 1.0, 1.0, x[0])
+    return Spread(means, deviations, OUTLYING, of_level, x[layout.linear_place], MOST_SPREAD)
 
 
 def central_loss(spreads: Array) -> SmoothedCheckLoss:

@@ -13,11 +13,14 @@ from siqr_cvx.models.additive_index.layout import Layout, Table, level_steps
 from siqr_cvx.models.additive_index.random_effects import MixedModel
 from siqr_cvx.models.additive_index.search import automatic, stated
 from siqr_cvx.models.additive_index.search.automatic import Pilot
+from siqr_cvx.models.additive_index.search.interactions import Process
 from siqr_cvx.models.additive_index.search.moves import (
     FEW_STEPS,
     NARROW,
     central_loss,
+    central_quantile,
     row_spreads,
+    spread_of,
 )
 from siqr_cvx.models.additive_index.search.newton import (
     FREE,
@@ -27,6 +30,7 @@ from siqr_cvx.models.additive_index.search.newton import (
     improve,
 )
 from siqr_cvx.models.additive_index.structure import Structure
+from siqr_cvx.models.additive_index.surface import Quantiles
 from siqr_cvx.support.types import Array
 
 MOST_ROWS = 8000  # the terms are chosen on so many rows; then their weights are learnt on all
@@ -41,7 +45,8 @@ class Plan:
     `freedom` is each entry's share of a degree of freedom. If the data chose the terms for one level,
     `centre` is their `pilot`, moved to the quantile `level`, and `prior_precision` holds the ridge
     weights by which that pilot was shrunk to zero. Otherwise `prior_precision` is `ridge`.
-    `mixed` gives the random effects, if there are any.
+    `mixed` gives any random effects, and `process` any interactions. With `quantiles`, the terms are
+    fitted at the median, and a model of the spread gives the other levels.
     """
 
     layout: Layout
@@ -54,6 +59,8 @@ class Plan:
     pilot: PilotFit | None = None
     level: float = 0.5
     mixed: MixedModel | None = None
+    process: Process | None = None
+    quantiles: Quantiles | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         renamed = {"doubt": "prior_precision"}  # in the pickles of release 0.2
@@ -64,13 +71,17 @@ class Plan:
         """The column of the units' numbers, if there are random effects."""
         return None if self.mixed is None else self.mixed.unit
 
-    def on(self, table: Table) -> Self:
+    def on(self, table: Table, tau: float | Array) -> Self:
         """Return the plan for resampled rows, whose centre must come from those rows too."""
         if self.pilot is None:
             return self
-        pilot = automatic.refitted(table, self.pilot, learns=False)
-        centre = automatic.moved(table, pilot, self.level).x
-        return replace(self, start=centre, centre=centre)
+        pilot, rest = automatic.refitted(table, self.pilot, learns=False), table
+        process = self.process and replace(self.process, pilot=pilot.fit)
+        if process is not None:
+            rest, pilot = process.beside(table, pilot)
+        centre = automatic.moved(rest, pilot, self.level).x
+        quantiles = self.quantiles and _quantiles(table, pilot.fit.residuals, np.asarray(tau))
+        return replace(self, start=centre, centre=centre, process=process, quantiles=quantiles)
 
 
 @dataclass(frozen=True)
@@ -86,9 +97,27 @@ class PlanSearch:
 
     def plan(self, tau: float | Array) -> Plan:
         """Return the plan for one level, or for several that share the directions."""
-        table, pilot = self.table, self._pilot(needs_index=np.ndim(tau) > 0)
+        pilot = self._pilot(needs_index=np.ndim(tau) > 0)
         if isinstance(tau, np.ndarray):
             return self._for_levels(pilot, tau)
+        return self._for_one_level(self.table, pilot, tau)
+
+    def plan_with_interactions(self, tau: float | Array) -> Plan:
+        """Return the plan of an open structure, with interactions if they pay.
+
+        Several levels share the fit at the median, and differ by multiples of each row's spread.
+        """
+        pilot, rest = self._pilot(needs_index=False), self.table
+        process = Process.choose(self.table, pilot.fit)
+        if process is not None:
+            rest, pilot = process.beside(self.table, pilot)
+        level, quantiles = tau, None
+        if isinstance(tau, np.ndarray):
+            level, quantiles = 0.5, _quantiles(self.table, pilot.fit.residuals, tau)
+        plan = self._for_one_level(rest, pilot, float(level))
+        return replace(plan, process=process, quantiles=quantiles)
+
+    def _for_one_level(self, table: Table, pilot: Pilot, tau: float) -> Plan:
         level = self._level(pilot.fit.residuals, tau)
         if self.structure.is_open:
             central = self._stiffened(table, pilot.fit, central_loss(pilot.spreads))
@@ -203,6 +232,16 @@ def loss_unit(loss: Loss, scale: float, tau: float | Array) -> float:
     """Return what a step divides the loss by, for a response whose spread is `scale`."""
     rise = scale if isinstance(loss, Check) else loss.rise(scale, float(tau))
     return rise if 0 < rise < np.inf else scale
+
+
+def _quantiles(table: Table, residuals: Array, taus: Array) -> Quantiles:
+    """Return a model of the spread of left-out residuals, and their quantiles in its units."""
+    spread = spread_of(table, table.y - residuals, residuals)
+    standard = residuals / spread(table.y - residuals, table.Z)
+    median, *others = (
+        central_quantile(standard, t, table.normalized_weights) for t in (0.5, *taus)
+    )
+    return Quantiles(spread, np.array(others) - median)
 
 
 def _ridge(table: Table, fit: PilotFit, prior: PilotFit) -> Array:

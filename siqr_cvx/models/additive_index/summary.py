@@ -1,4 +1,4 @@
-"""Errors of a fit with random effects: they are clustered by unit, unless other clusters are named."""
+"""What random effects and a transformation add to a summary: facts, and errors clustered by unit."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -13,6 +13,7 @@ SHARED = (
     "The quantile is that of a new row of a known unit, so it allows for the error in the unit's "
     "effects. The loss does too."
 )
+SCALED = "The coefficients and the loss are on the chosen scales, which the errors take as given."
 
 
 def by_unit(estimator: Any, se: Any, options: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
@@ -38,8 +39,8 @@ class ClusteredResampler(AdditiveIndexResampler):
         super().__init__(model, by_unit(model, "bootstrap", options)[1])
 
 
-class ClusteredSummarizer(AdditiveIndexSummarizer):
-    """Also reports the spread of any random effects, and clusters by their units."""
+class FullSummarizer(AdditiveIndexSummarizer):
+    """Also reports any chosen scales and random effects, and clusters by the units of those."""
 
     resampler = ClusteredResampler
 
@@ -48,9 +49,19 @@ class ClusteredSummarizer(AdditiveIndexSummarizer):
         return super().errors(se)
 
     def facts(self) -> dict[str, Any]:
-        random = self.model.state_.surface.random
-        text = "standard deviation {:.4g} among {:,} units"
-        return super().facts() | {e.name: text.format(e.sd, len(e.values)) for e in random}
+        facts, surface = super().facts(), self.model.state_.surface
+        for effect in surface.random:
+            facts[effect.name] = (
+                f"standard deviation {effect.sd:.4g} among {len(effect.values):,} units"
+            )
+        if self.model.transformation is not None:
+            facts["scales"] = ", ".join(self.model.transformation_) or "those of the data"
+        if self.model.transformation is not None and self.model.model_.plan.is_chosen:
+            facts["interactions"] = "a Gaussian process" if surface.interactions else "none found"
+        if surface.quantiles is not None:
+            facts["levels"] = "the median, plus multiples of each row's spread"
+        return facts
 
     def notes(self) -> list[str]:
-        return super().notes() + [SHARED] * bool(self.model.state_.surface.random)
+        is_scaled, random = self.model.transformation is not None, self.model.state_.surface.random
+        return super().notes() + [SCALED] * is_scaled + [SHARED] * bool(random)
