@@ -119,7 +119,7 @@ class AdditiveIndexSummarizer(Summarizer):
     def facts(self) -> dict[str, Any]:
         stated = copy.copy(self.model)
         stated.penalty = self.model.model_.penalty  # in one piece, however it was given
-        facts, names = common_facts(stated), self.model.data_.names
+        facts, names = common_facts(stated), self.model.model_.units.data.names
         if self.model.taus is not None:
             facts["tau"] = ", ".join(f"{tau:g}" for tau in self.model.taus_)
         for part in self.model.state_.surface.components:
@@ -160,7 +160,7 @@ def traces(model: AdditiveIndexModel, fit: Fit, n_points: int) -> Iterator[Trace
     components = {part.name: part for part in fit.state.surface.components}
     for term in (term for term in layout.terms if not units.is_gap(term) and term.second is None):
         part, by = components[units.name_of(term)], None if term.by is None else term.by.column
-        argument = part.argument(model.data.X)
+        argument = part.argument(units.data.X)
         grid = np.linspace(argument.min(), argument.max(), n_points)
         name = (
             f"{part.name}:{model.data.names[by]}" if by is not None and part.by[1:] else part.name

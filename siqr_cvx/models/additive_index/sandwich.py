@@ -43,7 +43,7 @@ def uncertainty(estimator: Any) -> Uncertainty:
     """Return that of a fitted estimator's x. Coefficients under a penalty count as known."""
     data, point = estimator.data_, estimator.state_.point
     model: AdditiveIndexModel = estimator.model_.bind(data)
-    n_rows, taus, table = len(model.data.y), np.ravel(model.tau), model.table
+    n_rows, taus, table = len(model.data.y), np.ravel(model.fitted_tau), model.table
     free, active = _free_moves(model, point, is_held=estimator.alpha_ > 0)
     jacobian = model.plan.layout.jacobian(table, point.x)
     residuals = (table.y - jacobian @ point.x).reshape(len(taus), n_rows)
@@ -66,7 +66,9 @@ def uncertainty(estimator: Any) -> Uncertainty:
             scores[places] * counts[:, None], bread, model.effects.rows.units[places]
         )
     elif len(taus) == 1 and isinstance(model.loss_function, Check):
-        sandwich = Sandwich.of_counts(rows[places], bread, signs[0, places], model.tau, counts)
+        sandwich = Sandwich.of_counts(
+            rows[places], bread, signs[0, places], model.fitted_tau, counts
+        )
     else:
         scores = np.einsum("ti,tij->ij", signs, rows.reshape(len(taus), n_rows, -1))
         sandwich = Sandwich.of_counts(scores[places], bread, np.ones(len(places)), None, counts)
