@@ -22,7 +22,7 @@ from siqr_cvx.support.types import Array, Matrix
 MAX_OFFSET = 100.0  # of a column in standard deviations, as a multiple of the response's
 MIN_PRICED = 30
 MAX_DENSE_ENTRIES = 20_000_000
-MAX_DENSE_MAP = 200  # entries of z; sparse matrices this small only cost time
+MAX_DENSE_MAP = 300  # entries of z; sparse matrices this small only cost time
 CANCELLED = 1e-13  # of the terms of a sum: less is rounding
 
 

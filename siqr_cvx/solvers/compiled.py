@@ -1,8 +1,10 @@
 """How kernels are compiled, and the line search that they share."""
 
 import pickle
+import sys
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from typing import Any
 
 import numba
@@ -16,10 +18,19 @@ class _MendingCache(FunctionCache):
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
-            return super().load_overload(signature, context)
+            found = super().load_overload(signature, context)
         except (EOFError, pickle.UnpicklingError):
             self.flush()
-            return None
+            found = None
+        if found is None:
+            _say_why_it_waits()
+        return found
+
+
+@cache
+def _say_why_it_waits() -> None:
+    if sys.stderr is not None and sys.stderr.isatty():
+        print("siqr-cvx is compiling its kernels. That takes some seconds, once.", file=sys.stderr)
 
 
 def kernel(function: Callable[..., Any]) -> Any:

@@ -10,7 +10,7 @@ from siqr_cvx.solvers.rows import MatrixRows
 from siqr_cvx.support.matrices import row_norms
 from siqr_cvx.support.types import Array, Matrix
 
-MAX_DENSE_COLUMNS = 200
+MAX_DENSE_COLUMNS = 500
 
 
 class StackedDesign(LinearOperator):
@@ -29,7 +29,15 @@ class StackedDesign(LinearOperator):
 
     def __getitem__(self, ids: Array) -> Matrix:
         is_dense = not sparse.issparse(self.design) and self.shape[1] <= MAX_DENSE_COLUMNS
-        return self.take(ids).toarray() if is_dense else self.take(ids)
+        if not is_dense:
+            return self.take(ids)
+        (groups, rows), taken = (
+            np.divmod(ids, len(self.design)),
+            np.empty((len(ids), self.shape[1])),
+        )
+        for group, block in enumerate(np.split(self.maps.toarray(), self.count)):
+            taken[groups == group] = self.design[rows[groups == group]] @ block
+        return taken
 
     def take(self, ids: Array) -> Matrix:
         """Return some rows as a sparse matrix."""
