@@ -3,7 +3,7 @@
 Nothing else changes. Models, constraints and results stay in the units of the data.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -72,12 +72,6 @@ class _Reweighted(_Part, Reweighted):
 def as_given(part: Penalty) -> Penalty:
     """Return one of a penalty's `parts` as the user gave it."""
     return part.part if isinstance(part, _Part) else part
-
-
-def on_index(penalty: Any, normalization: Normalization) -> Any:
-    """Return a penalty for an index with this normalisation. Only a standardised one changes."""
-    is_standardized = isinstance(penalty, Standardized)
-    return replace(penalty, normalization=normalization) if is_standardized else penalty
 
 
 def as_penalized(penalty: Any, coef: Array) -> Array:
