@@ -56,6 +56,6 @@ def _check_linear_fit(estimator: Any, constraints: list[Any]) -> None:
             if (missed := term.violation(at, column)) > noise * len(column):
                 raise ValueError(
                     f"The constraint {term.__name__} on `fitted` depends on the intercept, which this "
-                    f"model's step cannot restrict; it is missed by {missed:.3g}. Use a linear model "
-                    "with loss=None, or a single-index model."
+                    f"model's step cannot restrict; it is missed by {missed:.3g}. "
+                    "Use LinearQuantileRegressor with loss=None, or a single-index model."
                 )

@@ -10,10 +10,12 @@ import numpy as np
 
 from siqr_cvx.base.alternation import State, alternate
 from siqr_cvx.base.contract import Fit, Model
+from siqr_cvx.base.freedom import is_counted
 from siqr_cvx.data.dataset import Data
 from siqr_cvx.data.scaling import unit
 from siqr_cvx.models.single_index.problems import PooledStep
 from siqr_cvx.models.single_index.start import choose_start
+from siqr_cvx.problem.normalization import UNIT
 from siqr_cvx.problem.readable import ReadableProblem
 from siqr_cvx.problem.strength import Strength
 from siqr_cvx.smoothing.bandwidth import choose_smoothing
@@ -81,7 +83,10 @@ class IndexModel(Model):
         coef, like = run.state.coef, run.state.fitted[0]
         rows = self.data.y, self.tau, like.bandwidth, self.weights
         link = Link(LocalLinearStep(*rows, n_anchors=len(like.values)).solve(self.data.X @ coef))
-        return Fit(coef, run.state.loss, int(np.count_nonzero(coef)), strength, link=link, run=run)
+        df = int(np.count_nonzero(coef))
+        if strength.alpha and not is_counted(self.penalty):  # the step's answer lies on the face
+            df = self.penalty_curvature.count(fit_index(run.state), UNIT)
+        return Fit(coef, run.state.loss, df, strength, link=link, run=run)
 
     def problem(self, fit: Fit) -> ReadableProblem:
         return self.pooled_step.readable(self._lines_at(fit.coef), fit.coef, fit.strength)

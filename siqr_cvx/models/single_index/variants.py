@@ -77,7 +77,8 @@ class Variant(SingleIndexModel):
         return Fit(state.coef, state.loss, df, strength, link=link, run=run, state=links)
 
     def predict(self, fit: Fit, X: Design) -> Array:
-        return fit.state(X @ fit.coef)
+        quantiles = fit.state(X @ fit.coef)
+        return np.c_[quantiles] if np.ndim(self.tau) else quantiles
 
     def refitter(self, fit: Fit) -> Callable[[Data], Fit]:
         whole = replace(self, start=fit.coef, refines_start=True, verbose=0)
