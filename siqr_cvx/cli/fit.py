@@ -28,7 +28,8 @@ PICTURES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg")
 def run(args: Namespace) -> int:
     """Check all that can be checked, fit, and only then write anything."""
     estimator, taus = build_estimator(args), read_taus(args)
-    options = _summary_options(args, estimator.summarizer)
+    is_censored_index = args.model == "single-index" and args.event is not None  # it has no formula
+    options = _summary_options(args, Summarizer if is_censored_index else estimator.summarizer)
     _check_files(args)
     data = load(args, estimator)
     new = None if args.predict is None else _new_rows(data, args)

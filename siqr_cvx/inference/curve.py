@@ -79,6 +79,8 @@ def direction_of(model: Any) -> Array:
     taus = np.ravel(model.model_.tau)
     if fit.link is None and np.shape(fit.coef) == (len(taus), len(data.names)):  # a plane per tau
         return fit.coef[place_of(None, taus)]
+    if model.model_.normalization is not None and np.shape(fit.coef) == (len(data.names),):
+        return fit.coef  # one index, with a link for each tau
     is_by_column = set(data.names) <= set(model.model_.parameters(fit).index)
     is_by_column = is_by_column and np.shape(fit.coef) == (len(data.names),)
     if has_free_link(fit) or (is_by_column and fit.link is not None):

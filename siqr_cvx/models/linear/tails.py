@@ -9,6 +9,7 @@ from scipy import special, stats
 from siqr_cvx.data.dataset import Data
 from siqr_cvx.models.linear.fitted import LinearFit
 from siqr_cvx.models.linear.repeated import RepeatedRegression
+from siqr_cvx.models.single_index.tails import IndexFit, is_plain_index
 from siqr_cvx.support.checks import check_choice, check_count, check_level
 from siqr_cvx.support.matrices import dense
 from siqr_cvx.support.parallel import progress, single_blas_thread, spawn_seeds
@@ -53,7 +54,7 @@ def tail_index(
 
     Parameters
     ----------
-    model : LinearQuantileRegressor
+    model : LinearQuantileRegressor or SingleIndexQuantileRegressor
         Fitted without a penalty, at the tau where the tail starts: below 0.5 for the lower tail.
         Below, a is ``min(tau, 1 - tau)``.
     method : "hill" or "pickands"
@@ -74,10 +75,13 @@ def tail_index(
     """
     check_choice("method", method.lower() if isinstance(method, str) else method, ESTIMATES)
     ends = 0.5 + check_level(level, "level") * np.array([-0.5, 0.5])
-    if not hasattr(type(model), "dual_"):
-        raise ValueError(f"tail_index is for LinearQuantileRegressor; got {type(model).__name__}.")
+    if not (hasattr(type(model), "dual_") or is_plain_index(model)):
+        raise ValueError(
+            "tail_index is for LinearQuantileRegressor, or for a fitted single index of one "
+            f"uncensored quantile; got {type(model).__name__}."
+        )
     with single_blas_thread():
-        fit = LinearFit(model)
+        fit = IndexFit(model) if is_plain_index(model) else LinearFit(model)
         tail = _Tail(fit)
         if not fit.is_plain:
             raise ValueError(
@@ -100,7 +104,7 @@ def tail_index(
 class _Tail:
     """A fit seen from its nearer tail, which holds a `share` of the rows. Outwards is `sign`."""
 
-    def __init__(self, fit: LinearFit) -> None:
+    def __init__(self, fit: LinearFit | IndexFit) -> None:
         self.fit, self.share = fit, min(fit.tau, 1 - fit.tau)
         self.sign = 1 if fit.tau > 0.5 else -1
         self.is_beyond = (self.sign * fit.residuals > 0) & ~fit.is_on_fit
@@ -112,6 +116,8 @@ class _Tail:
     def fitted(self, share: float) -> Array:
         """Return each row's fitted quantile with this share beyond it."""
         fit = self.fit
+        if isinstance(fit, IndexFit):
+            return fit.quantiles(self.tau(share))
         line = fit.line
         if share != self.share:
             line = fit.free_step.solve(tau=self.tau(share), start=line)

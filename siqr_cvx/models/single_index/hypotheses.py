@@ -201,6 +201,10 @@ def _plain(estimator: Any) -> Any:
             "LinearQuantileRegressor that has the check loss and no fixed effects; got "
             f"{estimator!r}."
         )
+    if estimator.is_variant:
+        raise ValueError(
+            "This test does not hold with event= or terms on `fitted`. Fit without them."
+        )
     if model.penalty is not None and estimator.alpha_ > 0:
         raise ValueError(
             "This test does not hold where a penalty changes the fit. Fit again without it."

@@ -1,5 +1,6 @@
 """Several taus, other losses, censoring, terms on the fitted values, and further starts."""
 
+import json
 import pickle
 
 import cvxpy as cp
@@ -10,11 +11,14 @@ import pytest
 from siqr_cvx import (
     AdditiveQuantileRegressor,
     LinearQuantileRegressor,
+    inference,
+    load,
     losses,
     penalties,
     verify,
 )
 from siqr_cvx import SingleIndexQuantileRegressor as Index
+from siqr_cvx.cli import main
 from siqr_cvx.datasets import direction_error, make_single_index
 from siqr_cvx.models.single_index.censored import kaplan_meier
 
@@ -189,3 +193,29 @@ def test_a_constrained_fit_ignores_units(normalize):
     np.testing.assert_allclose(
         model.fit(X, y).predict(X), model.fit(other, y).predict(other), atol=0.01
     )
+
+
+def test_the_tail_index_of_a_single_index():
+    X, y, truth = make_single_index(3000, link="exp", noise=0, random_state=0)
+    y = np.sqrt(y) * np.random.default_rng(1).random(3000) ** -0.4
+    found = inference.tail_index(Index(0.9, init=truth, n_anchors=30).fit(X, y))
+    assert found.lower < 0.4 < found.upper < found.lower + 0.12
+
+
+def test_another_estimators_option_names_its_call():
+    with pytest.raises(TypeError, match="CensoredQuantileRegressor"):
+        Index().fit(X, Y, limit=1.0)
+    with pytest.raises(TypeError, match="MultiQuantile"):
+        LinearQuantileRegressor(taus=TAUS)
+
+
+@pytest.mark.parametrize("options", ["--joint", "--joint --set shared=false", "--event seen"])
+def test_the_command_fits_and_saves_variants(options, tmp_path, capsys):
+    frame = pd.DataFrame({"y": Y, "a": X[:, 1], "b": X[:, 2], "seen": np.arange(200) % 9 > 0})
+    frame.to_csv(tmp_path / "rows.csv", index=False)
+    words = ["fit", str(tmp_path / "rows.csv"), "--response", "y", "--columns", "a", "b"]
+    words += f"--tau 0.4 0.6 --replicates 2 --json {options} --save".split()
+    assert main([*words, str(tmp_path / "model.siqr")]) == 0
+    for record in json.loads(capsys.readouterr().out):
+        assert direction_error(list(record["coef"].values()), [1, -1]) < 0.2
+    assert load(tmp_path / "model.siqr").predict(frame).shape == (200, 2)
