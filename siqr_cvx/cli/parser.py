@@ -49,7 +49,11 @@ def build() -> Parser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="{fit,predict,verify}")
     for name, purpose, usage in (
         ("fit", "fit a model and print its coefficients", ""),
-        ("verify", "check coefficients against the exact solution", " --coef B ..."),
+        (
+            "verify",
+            "check coefficients against the exact solution",
+            " (--coef B ... | --history FILE)",
+        ),
     ):
         command = commands.add_parser(
             name,
@@ -223,12 +227,16 @@ def _add_fit(command: argparse.ArgumentParser) -> None:
 
 
 def _add_verify(command: argparse.ArgumentParser) -> None:
-    add = command.add_argument_group("the answer to check").add_argument
-    add(
+    group = command.add_argument_group("the answer to check")
+    add, choose = group.add_argument, group.add_mutually_exclusive_group(required=True).add_argument
+    choose(
         "--coef",
-        **_several("B", required=True),
+        **_several("B"),
         help="numbers in the order of the columns, NAME=NUMBER pairs, or a .json or .csv file "
         "such as siqr fit writes",
+    )
+    choose(
+        "--history", metavar="FILE", help="a row for the start and each iterate, to judge each step"
     )
     add("--intercept", type=float, metavar="A", help="linear (default: the best one for --coef)")
     add("--rtol", type=float, metavar="R", help="the relative gap that passes (default: 1e-5)")
