@@ -18,7 +18,7 @@ from siqr_cvx.models.single_index.variants import Links
 from siqr_cvx.models.sliced.estimator import SlicedInverseQuantileRegressor
 from siqr_cvx.models.unconditional.estimator import UnconditionalQuantileRegressor
 from siqr_cvx.storage.curves import affine, curve_of, select
-from siqr_cvx.storage.operations import Node, chain, node, width_after
+from siqr_cvx.storage.operations import LARGEST, Node, chain, node, width_after
 from siqr_cvx.support.types import Array
 
 
@@ -89,6 +89,41 @@ def _additive(model: Any) -> Node:
     return node("sum", parts=[line, *parts])
 
 
+def _additive_index(model: Any) -> Node:
+    whole, width = model.state_.surface, len(model.data_.names)
+    scales, total = whole.scales, _surface(whole)
+    if whole.quantiles is not None:
+        with_centre = node("stack", parts=[total, select(np.arange(width))])
+        shifts = chain(_spread(whole.quantiles.spread), affine(whole.quantiles.multiples[None]))
+        total = chain(with_centre, node("sum", parts=[select(0), shifts]))
+    if scales.columns:
+        columns = [select(k) for k in range(width)]
+        for k, scale in scales.columns.items():
+            columns[k] = chain(columns[k], node("root_or_log", inverse=False, **vars(scale)))
+        total = chain(node("stack", parts=columns), total)
+    if scales.response is not None:
+        total = chain(total, node("root_or_log", inverse=True, **vars(scales.response)))
+    if np.isfinite(scales.floor):
+        total = chain(total, node("clip", low=scales.floor, high=LARGEST))
+    return total
+
+
+def _spread(spread: surface.Spread) -> Node:
+    """Takes the centre, followed by the columns, to each row's scale."""
+    standard = node("standardize", centre=spread.means, scale=spread.deviations)
+    parts = [chain(select(0), curve_of(spread.curve)), affine(np.append(0.0, spread.coef))]
+    most, reach = float(np.log(spread.most)), spread.reach
+    logs = chain(standard, node("clip", low=-reach, high=reach), node("sum", parts=parts))
+    return chain(logs, node("clip", low=-most, high=most), node("exp"))
+
+
+def _interactions(term: surface.Interactions) -> Node:
+    bumps = chain(affine(np.diag(term.rates)), node("matern", knots=term.centres, coef=term.coef))
+    less = chain(_surface(term.pilot), affine(-np.ones(1)))
+    whole = node("sum", parts=[affine(term.slopes, term.intercept), bumps, less])
+    return chain(whole, affine(np.full(1, term.share)))
+
+
 def _surface(whole: surface.Surface) -> Node:
     width = 1 if whole.steps is None else len(whole.steps)
     parts = [chain(select(whole.linear), affine(whole.coef, np.full(width, whole.intercept)))]
@@ -104,6 +139,8 @@ def _surface(whole: surface.Surface) -> Node:
         parts.append(
             term if effect.by is None else node("product", parts=[term, select(effect.by)])
         )
+    if whole.interactions is not None:
+        parts.append(_interactions(whole.interactions))
     total = node("sum", parts=parts)
     return total if whole.steps is None else _in_order(total, surface.ranks_of(whole.steps))
 
@@ -120,7 +157,7 @@ FAMILIES: dict[type, Callable[[Any], Node]] = {
     MultiQuantile: _several,
     SingleIndexQuantileRegressor: _single_index,
     AdditiveQuantileRegressor: _additive,
-    AdditiveIndexQuantileRegressor: lambda model: _surface(model.state_.surface),
+    AdditiveIndexQuantileRegressor: _additive_index,
     CompositeQuantileRegressor: lambda model: affine(model.coef_, model.intercept_),
     NonCrossingQuantileRegressor: lambda model: _in_order(_index(model), model.taus_),
     NonlinearQuantileRegressor: _nonlinear,

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from siqr_cvx.models.additive_index.scales import Scale
 from siqr_cvx.models.nonlinear.curve import Curve
 from siqr_cvx.models.nonlinear.growth import CURVES
 from siqr_cvx.storage.archive import UnreadableError
@@ -155,6 +156,25 @@ def piecewise_polynomial(X: Array, knots: Array, coef: Array) -> Array:
 def multiquadric(X: Array, knots: Array, coef: Array) -> Array:
     parts = [np.sqrt(1 + cdist(x, knots, "sqeuclidean")) @ coef for x in _blocks(X, len(knots))]
     return np.concatenate(parts)[:, None]
+
+
+@_operation("p", "1", knots="np", coef="n")
+def matern(X: Array, knots: Array, coef: Array) -> Array:
+    distances = (np.sqrt(3) * cdist(x, knots) for x in _blocks(X, len(knots)))
+    return np.concatenate([((1 + d) * np.exp(-d)) @ coef for d in distances])[:, None]
+
+
+@_operation("p", "p")
+def exp(X: Array) -> Array:
+    return np.exp(X)
+
+
+@_operation("p", "p")
+def root_or_log(
+    X: Array, function: str, shift: float, low: float, high: float, inverse: bool
+) -> Array:
+    scale = Scale(function, shift, low, high)
+    return scale.inverse(X) if inverse else scale(X)
 
 
 @_operation("2", "1", vertices="n2", values="n", triangles="m3")

@@ -30,7 +30,14 @@ ATTRIBUTES = (  # those that a model has are stored
     *("coef_", "intercept_", "intercepts_", "taus_", "directions_", "names_", "linear_"),
     *("linear_coef_", "effects_", "lambda_", "delta_", "bandwidth_", "eigenvalues_", "random_sd_"),
     *("alpha_", "df_", "edf_", "loss_", "objective_", "n_iter_", "converged_", "certificate_"),
-    *("random_effects_", "endogenous_", "first_stage_f_", "quantile_", "density_"),
+    *(
+        "random_effects_",
+        "transformation_",
+        "endogenous_",
+        "first_stage_f_",
+        "quantile_",
+        "density_",
+    ),
     *("calibration_", "calibration_groups_", "calibration_column_"),
 )
 TOLERANCE = 1e-8  # of the predictions' range
