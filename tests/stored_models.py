@@ -76,6 +76,10 @@ def several():
     return model.fit(rows(90, 0)).calibrate(rows(40, 2))
 
 
+def expectile_index():  # a function, since importing the losses imports cvxpy
+    return case("SingleIndex", loss=siqr.losses.Expectile(), n_anchors=12, **ONE_START)[0]()
+
+
 ONE_START = {"bandwidth": 0.3, "init": "linear", "max_iter": 3}
 CASES = {
     "linear": case("Linear", ALL_TERMS, functions={"halved": halved}),
@@ -89,7 +93,7 @@ CASES = {
     "index_per_tau": case(
         "SingleIndex", taus=[0.25, 0.75], shared=False, n_anchors=12, **ONE_START
     ),
-    "expectile_index": case("SingleIndex", loss=siqr.losses.Expectile(), n_anchors=12, **ONE_START),
+    "expectile_index": (expectile_index, rows),
     "censored_index": case(
         "SingleIndex", fit={"event": np.arange(90) % 9 > 0}, n_anchors=12, **ONE_START
     ),

@@ -57,7 +57,7 @@ def _index(table: RawTable, time: dict[str, Any], args: Namespace) -> dict[str, 
     """Return the columns of the time and the unit: those given, or else those of the fit."""
     roles = ("unit", "time") if time["is_panel"] or args.unit is not None else ("time",)
     fitted = time["index"] if time["spacing"] else {}
-    index = {role: vars(args)[role] or fitted.get(role) for role in roles}
+    index: dict[str, Any] = {role: vars(args)[role] or fitted.get(role) for role in roles}
     if all(index.values()):
         return index
     if len(roles) > 1 or (time["spacing"] and not holds_dates(table.layout.row_names or [])):

@@ -181,7 +181,8 @@ def _columns(
     name: str, model: Any, se: str | None, level: float, options: Any
 ) -> Iterator[_Column]:
     fit = one_fit(model)
-    summary = (model if isinstance(model, SeveralFits) else fit).summary(se, level, **options)
+    whole: Any = model if isinstance(model, SeveralFits) else fit
+    summary = whole.summary(se, level, **options)
     table = summary.table
     if table.index.nlevels == 1:
         taus = ", ".join(f"{tau:g}" for tau in np.ravel(fit.model_.tau))

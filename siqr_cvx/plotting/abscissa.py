@@ -59,11 +59,11 @@ class Abscissa:
         if self._variables is None:
             return IndexLine.through(self._data, self._direction, count, trim)
         if not self._groups:
-            grid = np.linspace(*np.quantile(self.values, [trim, 1 - trim]), count)
+            grid = _grid(self.values, trim, count)
             return IndexLine(grid, self._variables.typical(count, {}).design_with(self.label, grid))
         grids, designs = [], []
         for (level, rows), part in zip(self._groups.items(), self._parts(count), strict=True):
-            grid = np.linspace(*np.quantile(self.values[rows], [trim, 1 - trim]), len(part) - 1)
+            grid = _grid(self.values[rows], trim, len(part) - 1)
             typical = self._variables.typical(len(part), {self._category: level})
             designs.append(typical.design_with(self.label, np.append(grid, grid[-1])))
             grids.append(np.append(grid, np.nan))
@@ -102,6 +102,11 @@ class Abscissa:
 
     def _parts(self, count: int) -> list[Array]:
         return np.array_split(np.arange(count), len(self._groups))
+
+
+def _grid(values: Array, trim: float, count: int) -> Array:
+    low, high = np.quantile(values, [trim, 1 - trim])
+    return np.linspace(low, high, count)
 
 
 def _one_number(model: Any) -> tuple[Variables, str, str] | None:

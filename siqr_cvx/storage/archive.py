@@ -49,6 +49,15 @@ def unpack(file: IO[bytes]) -> dict[str, Any]:
         advice = "It may be a pickle: open it with pickle, and call save() on the model."
         advice = advice if start[:1] == b"\x80" else "Those are written by save() or --save."
         raise UnreadableError(f"is not a model file. {advice}")
+    try:
+        return _read_archive(file, size)
+    except (zipfile.BadZipFile, EOFError, OSError, RuntimeError) as error:
+        raise UnreadableError(
+            f"is cut short or damaged ({error}). Copy or save it again."
+        ) from None
+
+
+def _read_archive(file: IO[bytes], size: int) -> dict[str, Any]:
     with zipfile.ZipFile(file) as archive:
         if DOCUMENT not in archive.namelist():
             raise UnreadableError(f"is not a model file: the archive has no {DOCUMENT}.")

@@ -1,7 +1,6 @@
 """Open a model file, and predict from it."""
 
 import copy
-import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from os import PathLike
@@ -62,10 +61,6 @@ def read_model(file: IO[bytes], name: str, functions: Mapping[str, Any]) -> "Sto
         return StoredModel(unpack(file), name, functions)
     except UnreadableError as error:
         raise ValueError(f"{name} {error}") from None
-    except (zipfile.BadZipFile, EOFError, OSError, RuntimeError) as error:
-        raise ValueError(
-            f"{name} is cut short or damaged ({error}). Copy or save it again."
-        ) from None
     except ValueError as error:
         raise ValueError(f"{name} is not a valid model file: {str(error).rstrip('.')}.") from error
     except MALFORMED as error:

@@ -76,7 +76,7 @@ def content_of(model: Any, reader: Any = None, prepare: Node | None = None) -> b
                 "inputs": describe_inputs(reader),
                 "outputs": outputs,
                 "taus": np.ravel(vars(model).get("taus_", fits[0].model_.tau)).tolist(),
-                "is_vector": np.ndim(expected.get("predict")) == 1,
+                "is_vector": "predict" in expected and expected["predict"].ndim == 1,
                 "loss": type(as_loss(fits[0].arguments_.get("loss"))).__name__.lower(),
                 "model": _described(model),
                 "fits": [_described(fit) for fit in fits if fit is not model],
