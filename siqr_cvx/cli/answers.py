@@ -1,4 +1,4 @@
-"""The coefficients that ``--coef`` gives: typed numbers, NAME=NUMBER pairs, JSON or a table."""
+"""What ``--coef`` and ``--history`` give: typed numbers, NAME=NUMBER pairs, JSON or a table."""
 
 import json
 import os
@@ -18,6 +18,8 @@ from siqr_cvx.tables.workbook import is_workbook
 PAIR = re.compile(rf"\s*(.+?)\s*=\s*([+-]?{NUMBER})(?:\s*[,;]|\s|$)")
 R_TAU = re.compile(rf"tau ?= ?{NUMBER}")  # heads a column of R's coefficients at several taus
 COEFFICIENTS = ("coef", "coefficient", "coefficients", "estimate", "value")
+COUNTER = re.compile("iter|iterate|iteration|step", re.IGNORECASE)
+UNNAMED = re.compile(r"(V|X|Var)\d+")  # the names that R and Matlab make up
 Record = dict[str, Any]  # "coef", and perhaps "tau", "intercept", "directions" and "standardized"
 
 
@@ -44,10 +46,33 @@ def read_answers(words: list[str]) -> list[Record]:
     )
 
 
-def _from_file(path: str) -> list[Record]:
+def read_iterates(path: str) -> list[Record]:
+    """Return a record for each iterate: a row of a table, or an item of a JSON list."""
+    content = _content(path := os.path.expanduser(path))
+    if path.lower().endswith(".json"):
+        records = _from_json(decode(content, None), path)
+        found = records[0]["coef"] if len(records) == 1 else [each["coef"] for each in records]
+        if not isinstance(found, list):
+            raise ValueError(f"{path} must hold a list of iterates.")
+        return [{"coef": each} for each in found]
+    if re.fullmatch(rb"[\d\s,.eE+-]+", content):  # no header, as Matlab saves a matrix
+        rows = [line.replace(",", " ").split() for line in content.decode().splitlines()]
+        return [{"coef": [value(word) for word in row]} for row in rows if row]
+    frame = read_table(path)
+    frame = frame[[c for c in frame if is_numeric(frame[c]) and not COUNTER.fullmatch(str(c))]]
+    if all(UNNAMED.fullmatch(str(name)) for name in frame):
+        return [{"coef": row} for row in frame.to_numpy().tolist()]
+    return [{"coef": row} for row in frame.to_dict("records")]
+
+
+def _content(path: str) -> bytes:
     with open(path, "rb") as file:
         check_size(os.fstat(file.fileno()).st_size)
-        content = file.read()
+        return file.read()
+
+
+def _from_file(path: str) -> list[Record]:
+    content = _content(path)
     if path.lower().endswith(".json"):
         return _from_json(decode(content, None), path)
     if not is_workbook(content):  # without a header: numbers alone, or a name before each

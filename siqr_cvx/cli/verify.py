@@ -3,7 +3,7 @@
 from argparse import Namespace
 from typing import Any
 
-from siqr_cvx.cli.answers import Record, read_answers
+from siqr_cvx.cli.answers import Record, read_answers, read_iterates
 from siqr_cvx.cli.dataset import Dataset, load
 from siqr_cvx.cli.formula import without_point
 from siqr_cvx.cli.messages import as_options
@@ -19,10 +19,12 @@ NOT_VERIFIED = 1
 
 def run(args: Namespace) -> int:
     """Print a report for each tau. The status is 0 only if all pass."""
-    estimator, answers = build_estimator(args), _by_tau(read_answers(args.coef), args)
+    estimator, answers = build_estimator(args), _answers(args)
     data = load(args, estimator)
     options: dict[str, Any] = dict(data.keywords)
     options |= {} if args.rtol is None else {"rtol": args.rtol}
+    if args.history:
+        options["history"] = [_coef(each, data) for each in read_iterates(args.history)]
     reports = {}
     for tau, answer in answers.items():
         intercept = answer.get("intercept") if args.intercept is None else args.intercept
@@ -36,6 +38,16 @@ def run(args: Namespace) -> int:
     else:
         print(*reports.values(), sep="\n\n\n")
     return 0 if all(reports.values()) else NOT_VERIFIED
+
+
+def _answers(args: Namespace) -> dict[float, Record]:
+    if not args.history:
+        return _by_tau(read_answers(args.coef), args)
+    if args.model == "linear":
+        raise ValueError("--history is for the single-index and sliced models. Pass --coef.")
+    if len(taus := read_taus(args)) > 1:
+        raise ValueError(f"--history goes with one tau; got {len(taus)}.")
+    return {taus[0]: {"coef": None}}
 
 
 def _by_tau(answers: list[Record], args: Namespace) -> dict[float, Record]:

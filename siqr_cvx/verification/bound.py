@@ -19,6 +19,7 @@ from siqr_cvx.problem.solver import solve_independently
 from siqr_cvx.support.matrices import row_norms, stack_rows
 from siqr_cvx.support.types import Array
 from siqr_cvx.verification.statement import Block, Statement
+from siqr_cvx.verification.verdict import Verdict
 
 AGREEMENT = 1e-6  # between the optimum and its bound, relatively
 TIED = 1e-8  # rows this near to zero are always kept
@@ -34,6 +35,31 @@ class Bound(NamedTuple):
     optimum: float
     lower: float
     solver: str
+
+
+def judge_by_statement(statement: Statement, solver: str | None) -> Verdict:
+    """Confirm the optimum of a statement and of its premises, and compare the answer with it."""
+    for premise in statement.premises():
+        if not premise.passes(1e-6, confirm(premise, solver).optimum):
+            raise SolverError(f"The solvers disagree about the {premise.title.lower()}.")
+    bound = confirm(statement, solver)
+    statement.exact = bound.x
+    return Verdict(
+        title=statement.title,
+        objective=statement.value,
+        optimum=bound.optimum,
+        bound=bound.lower,
+        solver=bound.solver,
+        scale=statement.scale,
+        infeasibility=statement.infeasibility,
+        violations=statement.violations(),
+        given=statement.decode(statement.given),
+        exact=statement.decode(bound.x),
+        notes=statement.notes,
+        optimum_of=statement.optimum_of,
+        objection=statement.objection,
+        is_far=bool(abs(statement.given - bound.x).max() > 0.01),
+    )
 
 
 def confirm(statement: Statement, first_solver: str | None) -> Bound:

@@ -20,12 +20,15 @@ class Case:
         The columns and the response.
     tau
         The quantile level, strictly between 0 and 1.
+    start
+        For a single index: the first coefficients, which a function with a parameter `start` gets.
     """
 
     name: str
     X: Array
     y: Array
     tau: float
+    start: Array | None = None
 
     def __repr__(self) -> str:
         return self.name

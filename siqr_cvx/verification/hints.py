@@ -1,77 +1,77 @@
-"""Conventions that would explain a failure. Each is tried, and named only if it does."""
+"""Conventions under which the answer to one convex problem passes. Each costs a solve."""
 
 from collections.abc import Callable, Iterator, Mapping
-from copy import copy
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from siqr_cvx.exceptions import SolverError
-from siqr_cvx.support.loss import sample_size
 from siqr_cvx.support.types import Array
 from siqr_cvx.verification.answer import Answer
+from siqr_cvx.verification.conventions import Convention, Findings, changed, common_conventions
 from siqr_cvx.verification.statement import Statement
 
 MAX_DIGITS = 8
+UNEXPLAINED = "No known convention explains this."
+State = Callable[[Any, Answer], Statement]
 
 
 def find_hints(
-    state: Callable[[Any, Answer], Statement],
-    fitted: Any,
-    answer: Answer,
-    statement: Statement,
-    rtol: float,
-) -> list[str]:
-    """Return a sentence for each nearby problem that the answer does solve."""
-    if digits := _rounding(answer, statement):
-        return [f"The answer is the exact solution rounded to {digits}. Pass more digits."]
-    hints = []
-    for text, changes in _variants(fitted):
-        other = copy(fitted)
-        vars(other).update(changes)
+    state: State, fitted: Any, answer: Answer, statement: Statement, rtol: float
+) -> Findings:
+    """Name each nearby problem that a failed answer does solve, the best solved first."""
+    if hints := rounding_hints(answer, statement):
+        return Findings(hints)
+    found = []
+    for convention, other in _nearby(state, fitted, answer):
+        if other.passes(rtol):
+            subject = "The answer passes"
+        elif digits := rounding(answer, other):
+            subject = f"Rounded to {digits}, the answer is the solution"
+        else:
+            continue
+        gap = max(abs(other.gap(other.objective(other.exact))), 1e-4 * rtol)
+        found.append((gap, convention.hint(subject), convention))
+    found.sort(key=lambda each: each[0])
+    hints, conventions = [each[1] for each in found], [each[2] for each in found]
+    return Findings(hints, conventions, notes=[UNEXPLAINED] * (not found))
+
+
+def find_undecided(
+    state: State, fitted: Any, answer: Answer, statement: Statement, rtol: float
+) -> Findings:
+    """Name each nearby problem that a verified answer solves as well."""
+    nearby = _nearby(state, fitted, answer)
+    alike = [each for each, other in nearby if _differs(other, statement) and other.passes(rtol)]
+    return Findings(undecided=[each.text for each in alike])
+
+
+def _differs(first: Statement, second: Statement) -> bool:
+    """Return whether two problems differ: a model may not read the setting that was changed."""
+    sizes = [(len(each.given), len(each.regularizer.constraints)) for each in (first, second)]
+    if sizes[0] != sizes[1]:
+        return True
+    values = [each.objective(each.given + 0.1) for each in (first, second)]
+    return not np.isclose(values[0], values[1], rtol=1e-9, atol=0)
+
+
+def _nearby(state: State, fitted: Any, answer: Answer) -> Iterator[tuple[Convention, Statement]]:
+    for convention in common_conventions(fitted):
         try:
-            statement = state(other, answer)
-            if statement.passes(rtol):
-                hints.append(f"The answer passes {text}.")
-            elif digits := _rounding(answer, statement):
-                hints.append(f"Rounded to {digits}, the answer is the solution {text}.")
+            yield convention, state(changed(fitted, convention.changes), answer)
         except (SolverError, ValueError):  # the nearby problem has no solution
             continue
-    return hints
 
 
-def _variants(fitted: Any) -> Iterator[tuple[str, dict[str, Any]]]:
-    """Yield each convention's description, and the attributes of the fit that it changes."""
-    data, tau = fitted.data_, 0.5 if np.ndim(fitted.model_.tau) else fitted.tau
-    if tau != 0.5:
-        yield f"with tau = {1 - tau:g}: tau and 1 - tau may have been swapped", {"tau": 1 - tau}
-        yield "with tau = 0.5: tau may have been left at its default", {"tau": 0.5}
-    alpha, n = fitted.alpha_, sample_size(data.weights)
-    if np.any(alpha):
-        for name, factor, reason in (
-            ("alpha / 2", 0.5, "the loss is doubled, or the penalty halved"),
-            ("2 alpha", 2.0, "the loss is halved, or the penalty doubled"),
-            ("alpha / n", 1 / n, "the loss is summed, not averaged"),
-            ("alpha / (2 n)", 0.5 / n, "the summed loss meets lambda / 2, as in quantreg"),
-            ("n alpha", n, "alpha was converted for a summed loss, but the loss is averaged"),
-            ("alpha", 0.0, "the penalty has no effect"),
-        ):
-            strength = replace(fitted.solution_.strength, alpha=alpha * factor)
-            changes = {"alpha_": alpha * factor, "strength_": strength}
-            shown = ", ".join(f"{value:.6g}" for value in np.ravel(alpha * factor))
-            yield f"with {name} = {shown}: {reason}", changes
-    if fitted.constraints is not None:
-        yield "without the constraints: they may have been ignored", {"constraints": None}
-    if np.ptp(data.weights) > 0:
-        for name, power in (("ignored", 0.0), ("squared", 2.0), ("replaced by their roots", 0.5)):
-            yield f"with the weights {name}", {"data_": data.reweighted(data.weights**power)}
-    if fitted.get_params(deep=False).get("fit_intercept") and data.has_intercept:
-        yield "without an intercept", {"data_": replace(data, has_intercept=False)}
-    yield from fitted.other_conventions()
+def rounding_hints(answer: Answer, statement: Statement) -> list[str]:
+    """Return a hint if the answer fails only because it was rounded."""
+    digits = rounding(answer, statement)
+    return [f"The answer is the exact solution rounded to {digits}. Pass more digits."] * bool(
+        digits
+    )
 
 
-def _rounding(answer: Answer, statement: Statement) -> str | None:
+def rounding(answer: Answer, statement: Statement) -> str | None:
     """Return the precision of the given numbers, if rounding to it accounts for all differences."""
     parts = [part for part in (answer.intercept, answer.coef) if part is not None]
     parts = [list(part.values()) if isinstance(part, Mapping) else part for part in parts]

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,7 +10,6 @@ import numpy as np
 from sklearn.base import clone
 
 from siqr_cvx.base.estimator import QuantileRegressor
-from siqr_cvx.exceptions import SolverError
 from siqr_cvx.support.checks import check_positive
 from siqr_cvx.support.parallel import single_blas_thread
 from siqr_cvx.support.sealing import as_fitted
@@ -17,11 +17,13 @@ from siqr_cvx.support.types import ArrayLike, Estimator, Table
 from siqr_cvx.support.warning import held_warnings
 from siqr_cvx.support.wording import listing
 from siqr_cvx.verification.answer import Answer
-from siqr_cvx.verification.bound import confirm
-from siqr_cvx.verification.hints import find_hints
+from siqr_cvx.verification.bound import judge_by_statement
+from siqr_cvx.verification.conventions import Findings
+from siqr_cvx.verification.hints import find_hints, find_undecided
+from siqr_cvx.verification.history import judge_alternation
+from siqr_cvx.verification.iteration import Alternation
 from siqr_cvx.verification.report import Report
 from siqr_cvx.verification.stated import judge_by_problem
-from siqr_cvx.verification.statement import Statement
 from siqr_cvx.verification.verdict import Verdict
 
 
@@ -58,11 +60,15 @@ def verify(
     rtol : float
         The tolerance for the gap, and for the distance to the constraints on standardised data.
     hints : bool
-        Whether to look for a convention that explains a failure. Each one tried costs a solve.
+        Whether to look for conventions that explain a failure, or that a pass leaves undecided.
+        Each one tried costs a solve.
     **options
+        For a single-index or sliced model, `history`: the start and every later iterate, in place
+        of `coef`. Each step is judged, which shows far more than a final answer does.
         For a local linear model, `at`: the points of the lines, if they are not the rows of X.
         For one pooled step of a single-index model, `around`: the coefficients that it started
-        from, and `lines`: the local (values, slopes) at each row that it was given.
+        from, and `lines`: the local (values, slopes) at each row that it was given. With
+        `history`, `lines` holds such a pair for each step, and these are judged too.
         For an additive model, `components`; for a transformed one, `lambda_` and `delta_`; for a
         censored one, `event` and `limit`. Any other keyword of `fit`, such as `groups`.
 
@@ -84,11 +90,17 @@ def verify(
         state = None if fitted.is_variant else state
         read: Callable[[Any, Answer], Any] = state or judge_by_problem
         statement = read(fitted, answer)
-        found = _other_alpha(estimator, fitted)
+        found = Findings(_other_alpha(estimator, fitted))
+        searches = hints and not found.hints
+        if isinstance(statement, Alternation):
+            report = judge_alternation(statement, rtol, _settings(fitted), searches)
+            return replace(report, hints=found.hints + report.hints)
         if isinstance(statement, Verdict):
             return statement.report(rtol, _settings(fitted), found)
-        verdict = _judge_by_statement(statement, fitted.solver)
-        if hints and not found and not statement.passes(rtol, verdict.optimum):
+        verdict = judge_by_statement(statement, fitted.solver)
+        if searches and statement.passes(rtol, verdict.optimum):
+            found = find_undecided(read, fitted, answer, statement, rtol)
+        elif searches:
             found = find_hints(read, fitted, answer, statement, rtol)
     return verdict.report(rtol, _settings(fitted), found)
 
@@ -102,30 +114,6 @@ def _other_alpha(estimator: Any, refitted: Any) -> list[str]:
         f"The estimator was fitted with alpha = {old:.6g}, which is not the one chosen "
         "here. Pass verify what fit was given, such as groups=, or set alpha to that number."
     ]
-
-
-def _judge_by_statement(statement: Statement, solver: str | None) -> Verdict:
-    for premise in statement.premises():
-        if not premise.passes(1e-6, confirm(premise, solver).optimum):
-            raise SolverError(f"The solvers disagree about the {premise.title.lower()}.")
-    bound = confirm(statement, solver)
-    statement.exact = bound.x
-    return Verdict(
-        title=statement.title,
-        objective=statement.value,
-        optimum=bound.optimum,
-        bound=bound.lower,
-        solver=bound.solver,
-        scale=statement.scale,
-        infeasibility=statement.infeasibility,
-        violations=statement.violations(),
-        given=statement.decode(statement.given),
-        exact=statement.decode(bound.x),
-        notes=statement.notes,
-        optimum_of=statement.optimum_of,
-        objection=statement.objection,
-        is_far=bool(abs(statement.given - bound.x).max() > 0.01),
-    )
 
 
 def _find_statement(

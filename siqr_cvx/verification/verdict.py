@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
+from siqr_cvx.verification.conventions import Findings
 from siqr_cvx.verification.report import Report
 
 FLOOR = 1e-4  # of the response's scale; gaps to a smaller optimum are relative to this instead
@@ -43,7 +44,7 @@ class Verdict:
     objection: str | None = None
     is_far: bool = False
 
-    def report(self, rtol: float, settings: str, hints: list[str]) -> Report:
+    def report(self, rtol: float, settings: str, found: Findings) -> Report:
         """Return the report at this tolerance; `settings` follow the title."""
         gap = relative_gap(self.objective, self.optimum, self.scale)
         ok = self.objection is None and is_within(gap, self.infeasibility, rtol)
@@ -60,8 +61,10 @@ class Verdict:
             violations=self.violations,
             table=pd.DataFrame(columns) + 0.0,
             reasons=self._why_passed() if ok else self._why_failed(gap, rtol),
-            hints=hints,
-            notes=self.notes,
+            hints=found.hints,
+            notes=[*found.notes, *self.notes],
+            conventions=found.conventions,
+            undecided=found.undecided,
         )
 
     def _why_passed(self) -> list[str]:
