@@ -20,6 +20,7 @@ from siqr_cvx.data.times import timeline_of
 from siqr_cvx.data.training import AlreadyRead
 from siqr_cvx.inference.hits import hit_tests
 from siqr_cvx.inference.multi import final_step
+from siqr_cvx.losses import Check, Smoothed
 from siqr_cvx.plotting.axes import draw_data, new_axes
 from siqr_cvx.plotting.distribution import as_axis
 from siqr_cvx.support.checks import check_count
@@ -143,10 +144,15 @@ def backtest(
     with held_warnings() as held:  # the first refit gives them again
         fitted = refits.fit(origins[0])
     reader, taus = _reader_and_taus(fitted)
+    if is_built_in(reader, "design_matrix") and not isinstance(
+        loss := reader.model_.loss_function, Check | Smoothed
+    ):
+        warn(f"A backtest judges quantiles, and fits under loss={loss!r} may differ from them.")
     lag, lead, is_timed = _reach(reader, horizon)
     is_series = periods[-1] + 1 == len(periods)
     is_doubtful = bool(held) and vars(reader).get("design_spec_") is not None
-    refits = replace(refits, lag=lag, is_timed=is_timed, is_doubtful=is_doubtful)
+    needs_past = lag > 0 or is_timed or vars(reader).get("missing") == "drop"
+    refits = replace(refits, lag=lag, needs_past=needs_past, is_doubtful=is_doubtful)
     if is_series and not lead and not (is_timed and window):  # a trend starts anew in each window
         refits = _with_whole_design(refits, reader, window is None)
 
@@ -259,9 +265,8 @@ def _with_whole_design(refits: Refits, first: Any, is_expanding: bool) -> Refits
         whole = AlreadyRead.by(clone(estimator), refits.X, refits.y)
     specs = [spec for name in ("design_spec_", "response_spec_") if (spec := whole.noted.get(name))]
     has_levels = any(state for spec in specs for _, state in spec.encoder_state.values())
-    knows_levels = is_expanding and first.data_.names == whole.data.names
     learns = any(any(spec.transform_state.values()) for spec in specs)
-    learns |= has_levels and not knows_levels
+    learns |= (has_levels and not is_expanding) or first.data_.names != whole.data.names
     is_even = whole.data.n_dropped == whole.data.n_used_up == refits.lag
     if held or learns or whole.data.units or not is_even:
         return refits

@@ -114,7 +114,7 @@ class MultiQuantile(PredictedQuantiles, Certified, MetaEstimatorMixin, BaseEstim
         MultiQuantile
             The estimator itself.
         """
-        vars(self).pop("estimators_", None)
+        self.__dict__.pop("estimators_", None)
         self._forget_calibration()
         self.taus_ = check_taus(self.taus)
         last = final_step(self.estimator)

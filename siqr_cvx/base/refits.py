@@ -13,6 +13,7 @@ from siqr_cvx.base.neighbours import is_built_in, predict_each
 from siqr_cvx.data.dataset import Data
 from siqr_cvx.data.training import AlreadyRead
 from siqr_cvx.inference.multi import final_step
+from siqr_cvx.support.checks import check_taus
 from siqr_cvx.support.parallel import single_blas_thread
 from siqr_cvx.support.types import Array
 from siqr_cvx.support.warning import held_warnings
@@ -30,7 +31,8 @@ class Origin(NamedTuple):
 class Refits:
     """A model and all the rows.
 
-    `lag` is the longest in its formula, which `is_timed` if it has a trend or a season.
+    `lag` is the longest in its formula. `predict` `needs_past` rows for lags and trends, and to
+    give NaN for a row that is incomplete.
     `whole` holds the rows, already read, if each window's design is just a part of theirs.
     A formula `is_doubtful` if a fit warns, as of ``x - x.mean()``: a row's value might then depend
     on later rows, so each forecast is made without them.
@@ -41,7 +43,7 @@ class Refits:
     y: Any
     keywords: Mapping[str, Any]
     lag: int = 0
-    is_timed: bool = False
+    needs_past: bool = False
     is_doubtful: bool = False
     whole: AlreadyRead | None = None
 
@@ -81,7 +83,8 @@ class Refits:
         model = self.model
         parts = [clone(model)]
         if type(model) is MultiQuantile and is_built_in(model.estimator, "design_matrix"):
-            parts = [clone(model.estimator).set_params(tau=float(tau)) for tau in model.taus]
+            taus = check_taus(model.taus).tolist()
+            parts = [clone(model.estimator).set_params(tau=tau) for tau in taus]
         for part in map(final_step, parts):
             if "warm_start" in part.get_params(deep=False) and is_built_in(part, "fit"):
                 part.set_params(warm_start=True)
@@ -104,8 +107,7 @@ class Refits:
             X, y, keywords = AlreadyRead.by(clone(parts[0]), X, y, **keywords), None, {}
         for part in parts:
             part.fit(X, y, **keywords)
-        # Lags and trends need the earlier rows too.
-        first = origin.first if self.lag or self.is_timed else origin.ahead.start
+        first = origin.first if self.needs_past else origin.ahead.start
         stops = [row + 1 for row in origin.ahead] if self.is_doubtful else [origin.ahead.stop]
         found = [predict_each(parts, _safe_indexing(self.X, slice(first, stop))) for stop in stops]
         return np.vstack([rows[-(len(origin.ahead) // len(stops)) :] for rows in found])

@@ -32,6 +32,7 @@ CASES = {
     "lags": (MultiQuantile(Linear(formula="y ~ lag(y) + lag(x, 3) - 1"), TAUS), 1),
     "tuned": (Linear(0.3, formula="y ~ x + lag(x)", penalty="lasso"), 3),
     "lead": (Linear(0.3, formula="lead(y, 2) ~ y + trend()"), 1),
+    "instrumented": (siqr.InstrumentalQuantileRegressor(0.3, formula="y ~ [x ~ I(x**3)]"), 1),
     "joint": (siqr.NonCrossingQuantileRegressor(TAUS, formula="diff(y) ~ x"), 1),
 }
 
@@ -108,6 +109,13 @@ def test_a_panel_is_cut_between_times():
     assert found.table.kupiec_p.isna().all()
     with pytest.raises(ValueError, match="in order of time"):
         backtest(model, frame.sort_index())
+
+
+def test_an_incomplete_row_gets_no_forecast():
+    frame = series()
+    frame.iloc[67, 0] = np.nan
+    found = backtest(Linear(missing="drop"), frame[["x"]], frame.y, start=66)
+    assert found.predictions[0.5].isna().tolist() == [False, True, False, False]
 
 
 def test_sight_of_the_future_is_refused():

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import linalg, optimize
@@ -112,7 +112,7 @@ class InstrumentalModel(Model):
         terms = Terms(names, self.penalty, self.constraints, self.solver, self.presolve)
         return Step(partial(problems.inverse_problem, has_intercept=self.data.has_intercept), terms)
 
-    def _rows(self, effects: Array) -> dict[str, Array]:
+    def _rows(self, effects: Array) -> dict[str, Any]:
         y, X = self.data.y - self.endogenous @ effects, self.pilot.data.X
         return {
             "X": X,

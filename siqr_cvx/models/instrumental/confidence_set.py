@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from siqr_cvx.data.scaling import Regression
 from siqr_cvx.inference.covariance import Sandwich, check_signs
 from siqr_cvx.inference.dependence import cluster_numbers, warn_of_few
 from siqr_cvx.models.instrumental.algorithm import InstrumentalModel
@@ -98,7 +99,8 @@ class ScoreTest:
     """The statistic of trial effects: chi-square, with a degree of freedom per instrument."""
 
     def __init__(self, model: InstrumentalModel, clusters: Any) -> None:
-        self.model, self.counts, self.line = model, as_counts(model.weights), None
+        self.model, self.counts = model, as_counts(model.weights)
+        self.line: Regression | None = None  # the last fit, from which the next starts
         self.free = replace(model.pilot, penalty=None, constraints=None)
         self.numbers = None if clusters is None else cluster_numbers(clusters, model.data)
         if self.numbers is not None:

@@ -130,6 +130,8 @@ class InstrumentalQuantileRegressor(QuantileRegressor):
 
     def _prepare(self) -> Data:
         data, given = self.data_, (self.data_.extras or {}).get("instruments")
+        if self.formula is not None and given is not None:
+            raise ValueError("The formula's bracket names the instruments. Leave instruments= out.")
         if self.formula is not None:
             roles = assign_roles(self.formula, self.design_spec_, data, self.functions or {})
             data, self.design_spec_, is_endogenous = roles

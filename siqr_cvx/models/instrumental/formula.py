@@ -47,7 +47,7 @@ def assign_roles(formula: str, spec: Any, data: Data, own: Any) -> tuple[Data, A
 
     The last result says which of the remaining columns are endogenous.
     """
-    from siqr_cvx.data.syntax import parse
+    from siqr_cvx.data.syntax import columns_of, parse
 
     def terms_of(text: str) -> list[Any]:
         return [term for term in parse(text, [], own=own).right if str(term) != "1"]
@@ -64,9 +64,10 @@ def assign_roles(formula: str, spec: Any, data: Data, own: Any) -> tuple[Data, A
     terms = [row.term for row in spec.structure if str(row.term) != "1" for _ in row.columns]
     is_instrument = np.array([term in instruments for term in terms])
     is_endogenous = np.array([term in endogenous for term in terms])[~is_instrument]
-    if "instruments" in (data.extras or ()):  # rows of an earlier fit
-        return data, spec, is_endogenous
     names = [name for name, is_out in zip(data.names, is_instrument, strict=True) if not is_out]
-    extras = {"instruments": data.X[:, is_instrument]}
-    data = replace(data, X=data.X[:, ~is_instrument], names=names, extras=extras)
-    return data, spec.subset([t for t in spec.formula if t not in instruments]), is_endogenous
+    spec, variables = spec.subset([t for t in spec.formula if t not in instruments]), data.variables
+    if variables is not None:  # so that the instruments are given no effects
+        read = columns_of(spec.formula, set(variables.columns), own)
+        variables = variables[[name for name in variables.columns if name in read]]
+    X, extras = data.X[:, ~is_instrument], {"instruments": data.X[:, is_instrument]}
+    return replace(data, X=X, names=names, extras=extras, variables=variables), spec, is_endogenous

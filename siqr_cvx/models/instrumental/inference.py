@@ -8,7 +8,7 @@ from scipy.special import ndtri
 from siqr_cvx.base.contract import Fit
 from siqr_cvx.data.scaling import standardize
 from siqr_cvx.inference.covariance import Sandwich, check_signs
-from siqr_cvx.inference.density import ZERO, inner_bandwidth
+from siqr_cvx.inference.density import ZERO, inner_bandwidth, is_zero
 from siqr_cvx.inference.resampler import Resampler
 from siqr_cvx.inference.summarizer import Errors, Method, Summarizer
 from siqr_cvx.models.instrumental.algorithm import InstrumentalModel
@@ -43,7 +43,7 @@ def sandwich_of(model: InstrumentalModel, fit: Fit) -> Sandwich | None:
         np.mean(fitted**2, axis=0)
     )
     jacobian = (rows.T * (counts * densities(residuals, model.tau, counts))) @ design
-    if np.linalg.matrix_rank(jacobian) < len(jacobian):
+    if np.linalg.matrix_rank(jacobian) < len(jacobian) or is_zero(residuals, data.y).mean() > 0.5:
         return None
     to_user = np.diag(np.r_[[1.0] * n_ones, 1 / scales])
     to_user[:n_ones, n_ones:] = -means / scales
@@ -81,7 +81,7 @@ def _asymptotic(summarizer: Summarizer) -> Errors:
     sandwich = sandwich_of(fitted.model_.bind(fitted.data_), fitted.solution_)
     if sandwich is None:
         return Errors(
-            notes=["Too few rows lie near the fit to tell the density. Use se='bootstrap'."]
+            notes=["The residuals are too tied to tell their density. Use se='bootstrap'."]
         )
     return Errors("sandwich", sandwich.cov, sandwich=sandwich)
 

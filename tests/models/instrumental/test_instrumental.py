@@ -34,6 +34,7 @@ def test_it_recovers_effects_that_change_with_tau_and_a_plain_fit_does_not():
     assert summary.test("d[0.8] = d[0.2]").p_value < 1e-4
     assert LinearQuantileRegressor(0.2, formula="y ~ x + d").fit(frame).coef_[1] > truth[0] + 0.3
     assert model.predict(frame[["x", "d"]]).shape == (6000, 2)
+    assert list(model.marginal_effects(frame[:3])[0.2]) == ["x", "d"]
 
 
 @pytest.mark.parametrize("endogenous", [["d"], ["d", "e"]])
