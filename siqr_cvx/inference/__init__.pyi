@@ -11,6 +11,7 @@ from siqr_cvx.inference.coefficient_tables import coefficient_table as coefficie
 from siqr_cvx.inference.density import adaptive_density as adaptive_density
 from siqr_cvx.inference.density import tau_bandwidth as tau_bandwidth
 from siqr_cvx.inference.distribution import PredictiveDistribution as PredictiveDistribution
+from siqr_cvx.inference.index_effect import index_test as index_test
 from siqr_cvx.inference.kernel_density import adaptive_scores as adaptive_scores
 from siqr_cvx.inference.recursive import recursive_least_squares as recursive_least_squares
 from siqr_cvx.inference.replicates import Bootstrap as Bootstrap

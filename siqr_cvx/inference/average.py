@@ -161,13 +161,11 @@ def _combinations(model: Any, of_slopes: Array, of_intercept: float) -> Array | 
         if data.has_intercept and "Intercept" not in labels:
             # The level then has no error, so the errors are for the change from the mean row.
             of_slopes = of_slopes - of_intercept * (data.X.T @ data.weights) / data.weights.sum()
-        rows = [["Intercept", *data.names]]
-    elif not is_planes(model.predict_design, fit, data.X):
-        return None
-    elif labels.nlevels == 2:
+        rows: list[list[Any]] = [["Intercept", *data.names]]
+    elif labels.nlevels == 2 and is_planes(model.predict_design, fit, data.X):
         rows = [[(tau, name) for name in ("Intercept", *data.names)] for tau in model.taus_]
     else:
-        rows = [[f"Intercept[{tau:g}]", *data.names] for tau in model.taus_]
+        return None
     block = np.insert(dense(of_slopes), 0, of_intercept, axis=1)
     blocks = []
     for own in rows:
@@ -197,6 +195,7 @@ def _by_bootstrap(
     table = coefficient_table(list(cov), estimates.to_numpy(), cov.to_numpy(), level, df)[0]
     method = f"{100 * level:g}%, normal bootstrap ({scheme}, {result.describe()})"
     notes = [SHRUNKEN] if model.penalty is not None and np.any(model.alpha_ > 0) else []
+    notes += [note for _, note in model.summarizer(model, level, options).noise_caveats()]
     if model.fit_call_ is not None:
         notes.append(f"The replicates refit the model, but do not call {type(model).__name__}.fit.")
     facts, table = common_facts(model) | {"intervals": method}, table.set_axis(estimates.index)

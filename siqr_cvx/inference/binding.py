@@ -1,12 +1,28 @@
-"""The constraints that bind at a fit, which a sandwich covariance treats as equalities."""
+"""What the constraints of a fit mean for its errors.
+
+A sandwich covariance keeps to the equalities. It ignores linear inequalities: an estimate that lies
+on a bound may well have a truth inside it. The intervals are then cut off at the bounds.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple, Self
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 
 from siqr_cvx.problem.regularizer import Regularizer
 from siqr_cvx.support.types import Array
 
 ACTIVE, STEP = 1e-7, 1e-5  # for coefficients of order one: the slack that binds; a small move
+ON_BOUND = (
+    "The fit lies on a bound of {}. The standard errors are those without such bounds, and err on "
+    "the wide side. The intervals assume that the truth meets the constraints."
+)
+PERCENTILES_ON_BOUND = (
+    "The fit lies on a bound of {}. Bootstrap intervals are unreliable there, and can be far too "
+    "short. Those of se='auto' allow for bounds."
+)
 
 
 class NoBandsError(ValueError):
@@ -17,20 +33,94 @@ class NoSandwichError(Exception):
     """The plug-in covariance would not be valid; the message says why."""
 
 
+class LinearConstraints(NamedTuple):
+    """A model's linear constraints, as ``rows @ coef <= limits`` or as equalities.
+
+    `reached` names the inequalities on whose bound the fit lies. `is_all` says that the model has
+    no other constraints.
+    """
+
+    rows: Array
+    limits: Array
+    is_equality: Array
+    reached: list[str]
+    is_all: bool
+
+    @classmethod
+    def of(cls, model: Any, coef: Array) -> Self:
+        """Return those of a `Model`, at a fit's coefficients."""
+        rows, limits, kinds, reached, is_all = [], [], [], [], True
+        if model.constraints and np.shape(coef) == (len(model.coef_names),):
+            sizes = model.typical_coef
+            regularizer = Regularizer(sizes, None, model.constraints, model.coef_names)
+            for label, constraint in regularizer.stated:
+                if regularizer.is_lifted(constraint) or not _is_linear(constraint):
+                    is_all = False
+                    continue
+                points = np.vstack([np.zeros(len(coef)), np.eye(len(coef))])
+                origin, *others = _values(regularizer, constraint, points)
+                gradients = (np.array(others) - origin).T
+                is_equality = isinstance(constraint, cp.constraints.Equality)
+                slack = -origin - gradients @ (coef / sizes)
+                if not is_equality and (slack < ACTIVE * np.linalg.norm(gradients, axis=1)).any():
+                    reached.append(label)
+                rows.extend(gradients / sizes)
+                limits.extend(-origin)
+                kinds.extend([is_equality] * len(origin))
+        matrix = np.reshape(rows, (len(rows), np.size(coef)))
+        return cls(
+            matrix, np.array(limits), np.array(kinds, bool), [*dict.fromkeys(reached)], is_all
+        )
+
+    def cone(self, place: slice) -> Array:
+        """Return the rows, with ``rows @ coef[place] <= 0``, that hold whatever the scale of those."""
+        own = self.rows[:, place]
+        is_own = np.count_nonzero(own, axis=1) == np.count_nonzero(self.rows, axis=1)
+        return own[is_own & own.any(axis=1) & (self.limits <= 0)]
+
+    def cut_off(self, table: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+        """Return a summary's table with its intervals kept within the bounds of single coefficients.
+
+        A coefficient that may not be zero has no p-value.
+        """
+        table = table.copy()
+        is_bound = ~self.is_equality & (np.count_nonzero(self.rows, axis=1) == 1)
+        for row, limit in zip(self.rows[is_bound], self.limits[is_bound], strict=True):
+            if (name := names[k := np.flatnonzero(row)[0]]) in table.index:
+                end, keep = ("upper", np.minimum) if row[k] > 0 else ("lower", np.maximum)
+                table.loc[name, end] = keep(table.loc[name, end], limit / row[k] + 0.0)
+                if limit < 0:
+                    table.loc[name, "p_value"] = np.nan
+        return table
+
+
+def _is_linear(constraint: cp.Constraint) -> bool:
+    is_plain = isinstance(constraint, cp.constraints.Inequality | cp.constraints.Equality)
+    return is_plain and constraint.expr.is_affine()
+
+
+def _values(regularizer: Regularizer, constraint: cp.Constraint, points: Array) -> Iterator[Array]:
+    is_plain = isinstance(constraint, cp.constraints.Inequality | cp.constraints.Equality)
+    for point in points:
+        regularizer.variable.value = point
+        yield np.ravel(constraint.expr.value if is_plain else constraint.violation())
+
+
 def active_constraints(regularizer: Regularizer, coef: Array) -> tuple[list[Array], list[str]]:
-    """Return the gradients, in scaled coefficients, and the labels of the constraints that bind."""
+    """Return the gradients, in scaled coefficients, and the labels of the constraints that bind.
+
+    Linear inequalities are left out.
+    """
     point, moves = regularizer.embed(coef), STEP * np.eye(len(coef))
     normals, labels = [], []
     if any(regularizer.lifted_move(probe).any() for probe in (*(point + moves), *(point - moves))):
         raise NoSandwichError("a constraint with variables of its own binds")
     for label, constraint in regularizer.stated:
-        if regularizer.is_lifted(constraint):
+        is_bound = isinstance(constraint, cp.constraints.Inequality) and _is_linear(constraint)
+        if is_bound or regularizer.is_lifted(constraint):
             continue
-        is_plain = isinstance(constraint, cp.constraints.Inequality | cp.constraints.Equality)
-        values = []
-        for probe in (point, *(point + moves), *(point - moves)):
-            regularizer.variable.value = probe
-            values.append(np.ravel(constraint.expr.value if is_plain else constraint.violation()))
+        probes = np.vstack([point, point + moves, point - moves])
+        values = list(_values(regularizer, constraint, probes))
         ahead, behind = np.split(np.array(values[1:]) - values[0], 2)
         gradients = (ahead - behind).T / (2 * STEP)
         lengths = np.linalg.norm(gradients, axis=1)

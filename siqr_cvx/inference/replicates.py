@@ -10,6 +10,7 @@ from siqr_cvx.inference.options import INTERVALS, Interval
 from siqr_cvx.inference.summary import coefficient_table
 from siqr_cvx.support.checks import check_choice, check_level
 from siqr_cvx.support.types import Array
+from siqr_cvx.support.warning import warn
 
 
 @dataclass(frozen=True, repr=False)
@@ -39,6 +40,8 @@ class Bootstrap:
     numbers : array of int
         The place of each row of `coefs` among the replicates drawn. Under one seed and scheme, two
         fits of the same rows see the same resample at the same place.
+    caveats : tuple of str
+        Why a band would be unreliable, as `link_band` warns.
     """
 
     coef: pd.Series
@@ -50,6 +53,7 @@ class Bootstrap:
     curves: Array  # each replicate's debiased link there
     values: Array | None = None  # of `coefs`; by default, the first direction
     numbers: Array | None = None
+    caveats: tuple[str, ...] = ()
 
     @property
     def coefs(self) -> pd.DataFrame:
@@ -111,6 +115,8 @@ class Bootstrap:
         check_level(level, "level")
         if self.curve is None:
             raise ValueError("A band needs a link on one index; this fit has none.")
+        for note in self.caveats:
+            warn(note)
         centre, margin = self.curve.debiased, band_margins(self.curves, level, simultaneous)
         return self.curve.assign(lower=centre - margin, upper=centre + margin)
 

@@ -269,7 +269,11 @@ def _run(model: Any, options: Mapping[str, Any]) -> Bootstrap:
             f"{type(model).__name__}. Of a search, pass best_estimator_."
         )
     with single_blas_thread():
-        return model.summarizer.resampler(model, options).run()
+        result = model.summarizer.resampler(model, options).run()
+        if result.curve is None:
+            return result
+        caveats = model.summarizer(model, 0.95, options).noise_caveats()
+        return replace(result, caveats=tuple(note for _, note in caveats))
 
 
 def _at_each_tau(multi: Any, options: dict[str, Any]) -> Bootstrap:

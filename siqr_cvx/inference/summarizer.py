@@ -15,6 +15,7 @@ import pandas as pd
 from siqr_cvx.base.folds import N_FOLDS
 from siqr_cvx.data.scaling import deviations
 from siqr_cvx.data.weights import weight_notes
+from siqr_cvx.inference.binding import ON_BOUND, PERCENTILES_ON_BOUND, LinearConstraints
 from siqr_cvx.inference.covariance import Sandwich, combined_cov
 from siqr_cvx.inference.curve import has_free_link
 from siqr_cvx.inference.dependence import (
@@ -24,6 +25,7 @@ from siqr_cvx.inference.dependence import (
     confined,
     dependent_df,
 )
+from siqr_cvx.inference.index_effect import Index, noise_caveat
 from siqr_cvx.inference.index_scale import NOTE, without_scale
 from siqr_cvx.inference.options import (
     INTERVALS,
@@ -34,10 +36,12 @@ from siqr_cvx.inference.options import (
 )
 from siqr_cvx.inference.replicates import Bootstrap, with_percentiles
 from siqr_cvx.inference.resampler import Resampler
+from siqr_cvx.inference.scores import Term
 from siqr_cvx.inference.spelling import read_se
 from siqr_cvx.inference.split import MEANING, Refit, split_table
 from siqr_cvx.inference.summary import Summary, coefficient_table, common_facts
 from siqr_cvx.support.checks import check_choice, check_level
+from siqr_cvx.support.matrices import dense
 from siqr_cvx.support.parallel import single_blas_thread
 from siqr_cvx.support.types import Array
 from siqr_cvx.support.warning import warn
@@ -232,6 +236,15 @@ class Summarizer:
         with single_blas_thread():
             errors = _with_loose_scales(self, self.errors(read_se(se)))
             facts, notes = self.facts(), [*self.notes(), *errors.notes]
+            table, caveats = self.table(errors), {}
+            if errors.cov is not None:
+                table = self.constraints.cut_off(table, self.model.model_.coef_names)
+                notes += self._bound_notes(errors)
+                for index, note in self.noise_caveats():
+                    rows = table.index.get_level_values(-1).isin(index.labels)
+                    table.loc[rows, "p_value"] = np.nan
+                    caveats |= dict.fromkeys(table.index[rows], note)
+                    notes.append(note)
         if errors.method is not None:
             facts["intervals"] = f"{100 * self.level:g}%, {errors.method}"
         notes += self.weight_notes(None if errors.method is None else self.options)
@@ -240,7 +253,7 @@ class Summarizer:
         title = self.title or type(self.model).__name__
         extras = errors.df, errors.replicates, self.level, errors.sandwich
         is_dependent = are_dependent(read_se(se), self.options)
-        return Summary(title, self.table(errors), facts, cov, notes, *extras, is_dependent)
+        return Summary(title, table, facts, cov, notes, *extras, is_dependent, caveats)
 
     def errors(self, se: str | None) -> Errors:
         """Check the choice of `se` against the options, and carry it out."""
@@ -287,6 +300,34 @@ class Summarizer:
         names = self.model.data_.names
         is_index = has_free_link(self.model.solution_) and list(self.estimates.index) == list(names)
         return [(np.arange(len(names)), np.arange(len(names)))] * is_index
+
+    def index_terms(self) -> list[Index]:
+        """Return each index under a free link, as `index_test` sees it."""
+        data, fit = self.model.data_, self.model.solution_
+        if not has_free_link(fit) or np.shape(fit.coef)[-1:] != (len(data.names),):
+            return []
+        X, cone = dense(data.X), self.constraints.cone(slice(None))
+        term = Term("index", X, X @ np.atleast_2d(fit.coef)[0], None, cone, self.is_penalized)
+        return [Index(term, np.ones((len(X), 1)), data.names)]
+
+    def noise_caveats(self) -> list[tuple[Index, str]]:
+        """Return the indices that may be noise, each with a note that says so."""
+        clusters = self.options.get("clusters")
+        if clusters is not None and self.model.fit_call_ is not None:
+            clusters = None  # they are those of the rows before a subclass's `fit` changed them
+        found = [(each, noise_caveat(self.model, each, clusters)) for each in self.index_terms()]
+        return [(index, note) for index, note in found if note]
+
+    @cached_property
+    def constraints(self) -> LinearConstraints:
+        """The linear ones among the fit's constraints."""
+        return LinearConstraints.of(self.model.model_, self.model.solution_.coef)
+
+    def _bound_notes(self, errors: Errors) -> list[str]:
+        if not self.constraints.reached or BIASED in errors.notes:
+            return []
+        note = ON_BOUND if errors.replicates is None else PERCENTILES_ON_BOUND
+        return [note.format("; ".join(self.constraints.reached))]
 
     def facts(self) -> dict[str, Any]:
         """Return what is shown above the table."""

@@ -13,6 +13,7 @@ from siqr_cvx.base.contract import Fit
 from siqr_cvx.data.dataset import Data
 from siqr_cvx.inference.binding import NoBandsError, NoSandwichError
 from siqr_cvx.inference.dependence import DEPENDENT, allow_for, dependent_df
+from siqr_cvx.inference.index_effect import Index
 from siqr_cvx.inference.options import SummaryOptions, check_names, refuse_unused
 from siqr_cvx.inference.recorder import CurveOfFit
 from siqr_cvx.inference.resampler import Resampler
@@ -22,12 +23,14 @@ from siqr_cvx.inference.summary import coefficient_table, common_facts
 from siqr_cvx.inference.tube import simultaneous_factor
 from siqr_cvx.losses import Check
 from siqr_cvx.models.additive_index.algorithm import AdditiveIndexModel
+from siqr_cvx.models.additive_index.hypotheses import index_terms
 from siqr_cvx.models.additive_index.layout import Term
 from siqr_cvx.models.additive_index.sandwich import Uncertainty, coef_slopes, uncertainty
 from siqr_cvx.models.additive_index.units import Point
 from siqr_cvx.support.checks import check_choice, check_count, check_level
 from siqr_cvx.support.parallel import single_blas_thread
 from siqr_cvx.support.types import Array
+from siqr_cvx.support.warning import warn
 from siqr_cvx.support.wording import listing
 
 CHOSEN = (
@@ -116,6 +119,12 @@ class AdditiveIndexSummarizer(Summarizer):
         parts = self.model.model_.units.indices
         return [(rows[part.place], np.asarray(part.columns)) for part in parts]
 
+    def index_terms(self) -> list[Index]:
+        return index_terms(self.model)
+
+    def noise_caveats(self) -> list[tuple[Index, str]]:
+        return [] if self.model.model_.plan.is_chosen else super().noise_caveats()
+
     def facts(self) -> dict[str, Any]:
         stated = copy.copy(self.model)
         stated.penalty = self.model.model_.penalty  # in one piece, however it was given
@@ -197,6 +206,9 @@ def curve_bands(
     model, fit, bands = estimator.model_, estimator.solution_, {}
     with single_blas_thread():
         cov, df = _covariance(estimator, se, options)
+        if cov is not None:
+            for _, note in AdditiveIndexSummarizer(estimator, level, options).noise_caveats():
+                warn(note)
         for trace in traces(model, fit, check_count("n_points", n_points, 2)):
             variances = (
                 None if cov is None else np.diag(((trace.rows @ cov) * trace.rows).sum(axis=1))

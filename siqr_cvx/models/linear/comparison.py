@@ -10,12 +10,13 @@ import pandas as pd
 from scipy import linalg, stats
 from sklearn.base import BaseEstimator
 
-from siqr_cvx.inference.dependence import DEPENDENT, are_dependent
+from siqr_cvx.inference.dependence import DEPENDENT, are_dependent, cluster_numbers
 from siqr_cvx.inference.draws import replicate, sampler
 from siqr_cvx.inference.hypotheses import wald_test
 from siqr_cvx.inference.multi import at_each_tau
 from siqr_cvx.inference.result import TestResult
 from siqr_cvx.inference.spelling import read_se
+from siqr_cvx.models.additive_index.hypotheses import added_terms_test, is_additive_index
 from siqr_cvx.models.linear.algorithm import LinearModel
 from siqr_cvx.models.linear.bootstrap import unit_rows
 from siqr_cvx.models.linear.covariance import FORMULAS, covariance
@@ -65,11 +66,12 @@ def compare(
 
     As in R's quantreg, the Wald and rank statistics are a chi-square over its degrees of freedom,
     and are referred to F. Where the larger fit is a single-index one, the test is of the drop in
-    check loss, which is resampled under the smaller fit.
+    check loss, which is resampled under the smaller fit. Where it is an additive-index one, the
+    added terms get the score test of `index_test`.
 
     Parameters
     ----------
-    small, large : LinearQuantileRegressor or SingleIndexQuantileRegressor
+    small, large : linear, single-index or additive-index estimator
         Fitted to the same rows at the same tau, without a penalty, and given in any order. Each is
         tested against the largest, of whose columns its own must be linear combinations. A
         single-index fit also nests a line, and a fit with more constraints or a shape.
@@ -87,8 +89,8 @@ def compare(
     trim : float or pair of floats, optional
         Keeps the Wilcoxon test to the quantiles from `trim` to ``1 - trim``, or between the pair.
     **options
-        As for `LinearQuantileRegressor.summary`. For a single index: `n_boot`, `random_state` and
-        `n_jobs`.
+        As for `LinearQuantileRegressor.summary`. For an index model: `n_boot`, `random_state` and
+        `n_jobs`; for an additive one, `clusters` too.
 
     Returns
     -------
@@ -110,6 +112,15 @@ def compare(
     check_choice("test", test, ("wald", "rank", "resampled"))
     if trim is not None and test != "rank":
         raise ValueError(f"trim= is for test='rank'; got test={test!r}.")
+    if any(map(is_additive_index, models)):
+        if more or test == "rank" or se not in ("auto", "cluster"):
+            raise ValueError(
+                "An additive-index fit is compared with one other fit at a time, by a score test. "
+                "Leave out further fits, test= and se=; it does take clusters=."
+            )
+        if se == "cluster":
+            cluster_numbers(options.get("clusters"), small.data_)
+        return added_terms_test(small, large, options)
     if any(map(is_single_index, models)):
         if more or test == "rank" or se != "auto":
             raise ValueError(
@@ -245,7 +256,7 @@ def _read(models: Sequence[Any], options: Options) -> list[LinearFit]:
         if not isinstance(model, LinearQuantileRegressor):
             raise ValueError(
                 f"This test is for LinearQuantileRegressor; got {type(model).__name__}. compare also "
-                "takes a SingleIndexQuantileRegressor. For any model, use summary().test(...)."
+                "takes single-index and additive-index fits. For any model, use summary().test(...)."
             )
     fits = [LinearFit(model, options) for model in models]
     for fit in fits:

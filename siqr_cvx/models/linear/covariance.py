@@ -70,6 +70,14 @@ class Covariance:
         known = self.is_known(rows)
         return np.where(np.outer(known, known), rows @ self.matrix @ rows.T, np.nan)
 
+    def within(self, rows: Array) -> "Covariance":
+        """Return a formula's covariance for the fit that keeps ``rows @ x`` fixed."""
+        normals = linalg.orth((rows / np.linalg.norm(rows, axis=1, keepdims=True)).T).T
+        moves = self.bread @ normals.T
+        keep = np.eye(len(moves)) - moves @ np.linalg.pinv(normals @ moves) @ normals
+        keep[np.abs(keep).max(axis=1) < 1e-10] = 0.0
+        return replace(self, matrix=keep @ self.matrix @ keep.T, bread=self.bread @ keep.T)
+
     def require(self, rows: Matrix) -> None:
         """Raise an error, with the reason, unless each of ``rows @ x`` has a variance."""
         if not self.is_known(rows).all():

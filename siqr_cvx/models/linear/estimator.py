@@ -65,6 +65,9 @@ class LinearQuantileRegressor(LaplaceLikelihood, FixedEffects):
     shrinkage : float
         For fixed effects: the price of each one's absolute value, beside the summed check loss
         (Koenker, 2004). Zero leaves them free.
+    bias_correction : "jackknife", optional
+        For fixed effects: removes the slopes' bias of order 1 / (rows of a unit), by also fitting
+        the earlier and the later half of each unit's rows. The errors grow a little.
     penalty : str, Penalty or function of b, optional
         A name such as "lasso", an object from `penalties`, or a convex function of b.
     alpha : float, list of floats, "bic", "aic", "cv" or "belloni_chernozhukov"
@@ -135,6 +138,7 @@ class LinearQuantileRegressor(LaplaceLikelihood, FixedEffects):
         fit_intercept: bool = True,
         loss: LossLike = None,
         shrinkage: float = 0.0,
+        bias_correction: str | None = None,
         penalty: PenaltyLike = None,
         alpha: Alpha = "bic",
         standardize: bool = False,
@@ -154,6 +158,7 @@ class LinearQuantileRegressor(LaplaceLikelihood, FixedEffects):
         self.fit_intercept = fit_intercept
         self.loss = loss
         self.shrinkage = shrinkage
+        self.bias_correction = bias_correction
         self.penalty = penalty
         self.alpha = alpha
         self.standardize = standardize

@@ -1,5 +1,6 @@
 """A fitted linear model, made ready for inference."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -101,6 +102,16 @@ class LinearFit(StandardRows):
     def is_plain(self) -> bool:
         """Whether the fit also minimises the check loss without its penalty and constraints."""
         return self.problem.is_plain_minimum(self.model.loss_, self.model.alpha_)
+
+    def without_constraints(self) -> "LinearFit":
+        """Return the fit of the same rows without the constraints."""
+        free = copy.copy(self)
+        for name in ("rounding", "is_on_fit", "dual"):
+            vars(free).pop(name, None)
+        free.line, free.is_plain = self.free_step.solve(start=self.line), True
+        free.x = self.scaling.encode(free.line)
+        free.residuals = self.target - self.design @ free.x
+        return free
 
     @cached_property
     def free_step(self) -> RegressionStep:

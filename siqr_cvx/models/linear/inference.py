@@ -58,9 +58,17 @@ class LinearOptions(SummaryOptions, CovarianceOptions, total=False):
 
 def by_formula(se: str, summarizer: "LinearSummarizer") -> Errors:
     """Return the sandwich for one estimate of the density."""
-    if reason := why_no_inference(summarizer.fit, se):
+    fit, constraints = summarizer.fit, summarizer.constraints
+    is_bounded = constraints.is_all and len(constraints.rows) and not summarizer.is_penalized
+    if is_bounded and not fit.is_plain and fit.problem.is_identified:
+        fit = fit.without_constraints()
+    if reason := why_no_inference(fit, se):
         return Errors(notes=[reason])
-    return summarizer.in_users_units(by_density(summarizer.fit, se))
+    found = by_density(fit, se)
+    if is_bounded and constraints.is_equality.any():
+        rows = constraints.rows[constraints.is_equality] @ fit.to_user[fit.n_ones :]
+        found = found.within(rows)
+    return summarizer.in_users_units(found, fit)
 
 
 def by_ranks(summarizer: "LinearSummarizer") -> Errors:
@@ -127,14 +135,14 @@ class LinearSummarizer(Summarizer):
         return weight_notes(self.model.data_, options, is_linear=True)
 
     def bootstrap_errors(self, result: Bootstrap) -> Errors:
-        return self.in_users_units(of_replicates(self.fit, result))
+        return self.in_users_units(of_replicates(self.fit, result), self.fit)
 
-    def in_users_units(self, found: Covariance) -> Errors:
+    def in_users_units(self, found: Covariance, fit: LinearFit) -> Errors:
         """Return a covariance of the standardised coefficients as that of the table's."""
-        to_user, sandwich = self.fit.to_user, None
+        to_user, sandwich = fit.to_user, None
         if found.bread is not None:
             bread = np.where(found.is_known(to_user), found.bread @ to_user.T, np.nan)
-            sandwich = sandwich_of(self.fit, bread)
+            sandwich = sandwich_of(fit, bread)
         return Errors(found.method, found.of(to_user), found.notes, found.df, sandwich=sandwich)
 
 

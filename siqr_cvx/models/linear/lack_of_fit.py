@@ -10,6 +10,7 @@ from siqr_cvx.data.dataset import Data
 from siqr_cvx.data.scaling import standardize
 from siqr_cvx.inference.cusum_process import BLOCK, Cusum, residual_signs
 from siqr_cvx.inference.result import TestResult
+from siqr_cvx.models.additive_index.hypotheses import is_additive_index, stated_terms_test
 from siqr_cvx.models.linear.estimator import LinearQuantileRegressor
 from siqr_cvx.models.single_index.hypotheses import is_single_index, one_index_test
 from siqr_cvx.support.checks import check_count
@@ -37,17 +38,18 @@ def lack_of_fit(
     *,
     n_jobs: int | None = None,
 ) -> TestResult:
-    """Test that a linear, transformation or single-index model holds, against any alternative.
+    """Test that a linear, transformation or index model holds, against any alternative.
 
     With z the orthonormalised rows of the design and ``psi = tau - 1[residual <= 0]``, the statistic
     is the largest eigenvalue of ``mean_i R(z_i) R(z_i)'``, where
     ``R(t) = sum_j psi_j z_j 1[z_j <= t] / sqrt(n)``. Residuals within rounding error of zero are zero.
-    For a single index, it is the mean square of local sums of psi, less their trend along the index.
+    For an index model, it is the mean square of local sums of psi, less what the model's own
+    curves could take from them.
 
     Parameters
     ----------
     model : fitted estimator
-        A linear, transformation or single-index one. Lambda is treated as known.
+        A linear, transformation, single-index or additive-index one. Lambda is treated as known.
     n_boot : int, optional
         Draws of the null distribution: 200 refits of a single index, or else 1,000 draws that
         need no refit.
@@ -69,8 +71,10 @@ def lack_of_fit(
     >>> round(result.statistic, 4), result.p_value < 0.01
     (0.1057, True)
     """
+    options = {"n_boot": n_boot, "random_state": random_state, "n_jobs": n_jobs}
+    if is_additive_index(model):
+        return stated_terms_test(model, options)
     if is_single_index(model):
-        options = {"n_boot": n_boot, "random_state": random_state, "n_jobs": n_jobs}
         return one_index_test(model).run(options)
     n_boot = N_DRAWS if n_boot is None else check_count("n_boot", n_boot)
     data, signs = _signs(as_linear(model, "lack_of_fit"))
@@ -119,7 +123,7 @@ def as_linear(model: Any, test: str) -> LinearQuantileRegressor:
         raise ValueError(
             f"{test} needs a fitted LinearQuantileRegressor or TransformedQuantileRegressor; got "
             f"{type(model).__name__}. Of a MultiQuantile, pass one of estimators_. Of the index "
-            "models, lack_of_fit takes a SingleIndexQuantileRegressor."
+            "models, lack_of_fit takes single-index and additive-index fits."
         )
     fitted: Any = as_fitted(model)
     if reason := fitted.model_.why_not_check_loss(test):

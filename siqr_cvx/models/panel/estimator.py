@@ -11,8 +11,9 @@ from siqr_cvx.base.contract import Fit, Model
 from siqr_cvx.base.estimator import QuantileRegressor
 from siqr_cvx.data.dataset import Data
 from siqr_cvx.data.new_rows import nan_where_incomplete, read_units
+from siqr_cvx.models.panel.jackknife import JackknifeModel
 from siqr_cvx.models.panel.model import PanelModel
-from siqr_cvx.support.checks import check_positive
+from siqr_cvx.support.checks import check_choice, check_positive
 from siqr_cvx.support.types import Array, Table
 
 
@@ -20,7 +21,8 @@ class FixedEffects(QuantileRegressor):
     """Gives a linear estimator the units of ``y ~ x | unit``: their `effects_`, and predictions."""
 
     takes_fixed_effects = True
-    shrinkage: float = 0.0  # for pickles and subclasses that lack this argument
+    shrinkage: float = 0.0  # for pickles and subclasses that lack these arguments
+    bias_correction: str | None = None
 
     @nan_where_incomplete
     def predict(self, X: Table) -> Array:
@@ -54,10 +56,18 @@ class FixedEffects(QuantileRegressor):
                 f"shrinkage={shrinkage:g} pulls fixed effects towards the intercept, and needs "
                 "both. Write the formula as 'y ~ x | unit', or leave shrinkage out."
             )
+        if self.bias_correction is not None:
+            check_choice("bias_correction", self.bias_correction, ["jackknife"], "None")
+            if data.units is None or shrinkage or self.penalty is not None or self.constraints:
+                raise ValueError(
+                    "bias_correction='jackknife' is for free fixed effects, as in 'y ~ x | unit', "
+                    "without shrinkage, a penalty or constraints. Leave those out, or it."
+                )
         return replace(data, has_intercept=has_intercept or data.units is not None)
 
     def _bind_panel(self, data: Data, *terms: Any) -> PanelModel:
-        return PanelModel(data, self.tau, *terms, shrinkage=float(self.shrinkage))
+        kind = PanelModel if self.bias_correction is None else JackknifeModel
+        return kind(data, self.tau, *terms, shrinkage=float(self.shrinkage))
 
     def _store(self, model: Model, fit: Fit, path: Path | None) -> None:
         super()._store(model, fit, path)

@@ -5,13 +5,15 @@ gradient and its Hessian make the sandwich.
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from scipy import stats
 from scipy.special import ndtr, ndtri
 
+from siqr_cvx.base.contract import Fit
 from siqr_cvx.data.scaling import location_scale
 from siqr_cvx.data.weights import weight_notes
 from siqr_cvx.inference.covariance import Sandwich
@@ -20,18 +22,46 @@ from siqr_cvx.inference.replicates import Bootstrap
 from siqr_cvx.inference.resampler import Resampler
 from siqr_cvx.inference.summarizer import BIASED, Errors, Method, Summarizer
 from siqr_cvx.models.linear.covariance import NO_DENSITY
+from siqr_cvx.models.panel.jackknife import Halves, JackknifeModel
 from siqr_cvx.models.panel.model import PanelModel
+from siqr_cvx.problem.strength import Strength
+from siqr_cvx.support.matrices import dummies
 from siqr_cvx.support.types import Array
+from siqr_cvx.support.wording import listing
 
-SHORT = 5.0  # rows beyond the quantile in a typical unit, below which the slopes lean to the median
+SHORT = 5.0  # rows beyond the quantile in a typical unit, up to which the halves can miss a bias
 FEWEST = (
     4  # rows in a typical unit, below which the signs of its residuals are far from independent
 )
 N_STEPS = 8  # of Newton's method for a unit's smoothed effect, which starts within a width of it
+STILL_SHORT = 3.0  # the same, up to which the jackknife leaves much of it
+FALSE_ALARMS = 0.03  # the share of unbiased fits that each of two checks may give a note
+LARGE_BIAS = (
+    "The split-panel jackknife finds a bias beyond the standard error in the slope of {}. It comes "
+    "from estimating each effect on few rows, and makes the intervals unreliable. Fit with "
+    "bias_correction='jackknife'."
+)
+MAY_BE_BIASED = (
+    "A typical unit has only {:g} rows, and the spread of the response changes with {}. Such a slope "
+    "leans towards the centre, by a bias that more units do not remove. That makes the intervals "
+    "unreliable; bias_correction='jackknife' removes part of it."
+)
+STILL_BIASED = (
+    "A typical unit has only {:g} rows, and the spread of the response changes with {}. At this tau "
+    "the jackknife removes only part of the bias, so the intervals are unreliable."
+)
 SHRUNKEN = (
     "The intervals ignore the bias of shrinking the effects, which grows with their correlation "
     "with the columns."
 )
+
+
+class Jackknife(NamedTuple):
+    """The slopes' estimated `bias`, and the sandwiches of that and of the slopes less that."""
+
+    bias: Array
+    of_bias: Sandwich
+    corrected: Sandwich
 
 
 def by_kernel(summarizer: "PanelSummarizer") -> Errors:
@@ -40,7 +70,10 @@ def by_kernel(summarizer: "PanelSummarizer") -> Errors:
     if summarizer.is_penalized or model.constraints is not None or problem.shrinkage:
         note = "No formula holds under a penalty, constraints or shrinkage. Use se='bootstrap'."
         return Errors(notes=[note])
-    found = panel_sandwich(problem, summarizer.residuals)
+    if isinstance(problem, JackknifeModel):
+        found = summarizer.jackknife and summarizer.jackknife.corrected
+    else:
+        found = summarizer.uncorrected
     if found is None:
         return Errors(notes=[NO_DENSITY])
     df = max(len(problem.weights) - len(model.coef_) - problem.n_effects(model.solution_), 1)
@@ -99,7 +132,11 @@ class PanelSummarizer(Summarizer):
     def errors(self, se: str | None) -> Errors:
         if se in ("auto", "asymptotic", "cluster", "bootstrap", "split"):
             self.options = _by_unit(self.model, self.options)
-        return super().errors(se)
+        errors = super().errors(se)
+        if errors.cov is None:
+            return errors
+        notes = [*self._bias_notes(np.diag(errors.cov)), *errors.notes]
+        return replace(errors, notes=list(dict.fromkeys(notes)))
 
     def sandwich(self) -> Errors:
         return by_kernel(self)
@@ -110,10 +147,36 @@ class PanelSummarizer(Summarizer):
         return self.model.model_
 
     @cached_property
-    def residuals(self) -> Array:
-        """What the slopes and the effects leave of the response."""
-        data = self.problem.data
-        return data.y - self.problem.fitted(self.model.solution_, data)
+    def plain(self) -> tuple[PanelModel, Fit]:
+        """The model and its fit, without any correction of the bias."""
+        if isinstance(self.problem, JackknifeModel):
+            return self.problem.uncorrected, self.problem.uncorrected.solve(Strength())
+        return self.problem, self.model.solution_
+
+    @cached_property
+    def uncorrected(self) -> Sandwich | None:
+        """The sandwich of that fit."""
+        return panel_sandwich(*self.plain)
+
+    @cached_property
+    def jackknife(self) -> Jackknife | None:
+        """What the halves of the panel tell; None if they cannot be fitted, or have no errors."""
+        halves, whole = Halves(self.plain[0]), self.uncorrected
+        try:
+            parts = [panel_sandwich(*each) for each in halves.fits]
+        except ValueError:
+            return None
+        if whole is None:
+            return None
+        own = _influence(whole)
+        bias = -own
+        for rows, part in zip(halves.rows, parts, strict=True):
+            if part is None:
+                return None
+            bias[rows] += _influence(part) / 2
+        identity, ones = np.eye(own.shape[1]), np.ones(len(own))
+        sandwiches = (Sandwich(scores, identity, ones) for scores in (bias, own - bias))
+        return Jackknife(halves.bias(self.plain[1]), *sandwiches)
 
     @property
     def typical_size(self) -> float:
@@ -125,17 +188,29 @@ class PanelSummarizer(Summarizer):
         counts = ", ".join(f"{name} ({len(own):,})" for name, own in levels.items())
         effects: dict[str, Any] = {"fixed effects": counts}
         effects |= {"shrinkage": self.problem.shrinkage} if self.problem.shrinkage else {}
+        effects |= {"bias correction": "jackknife"} if model.bias_correction else {}
         return super().facts() | effects | {"within R1": model.r1_}
 
-    def notes(self) -> list[str]:
-        tau, size = self.problem.tau, self.typical_size
-        if size * min(tau, 1 - tau) >= SHORT or tau == 0.5 or self.problem.shrinkage:
+    def _bias_notes(self, variances: Array) -> list[str]:
+        """Return a note if the jackknife finds a bias beyond the errors, or if it cannot tell."""
+        problem, tau, size = self.problem, self.problem.tau, self.typical_size
+        if problem.shrinkage or not len(variances):
             return []
-        return [
-            f"A typical unit has only {size:g} rows. Where a column changes the spread of the "
-            "response, its slope then leans towards that of the median, by a bias of order "
-            "1 / rows that more units do not remove, and that the intervals leave out."
-        ]
+        is_corrected = isinstance(problem, JackknifeModel)
+        is_plain = not (self.is_penalized or self.model.constraints is not None)
+        found = self.jackknife if is_plain else None
+        if found is not None and not is_corrected and (units := problem.units.codes[:, 0]).any():
+            noise = np.diag(found.of_bias.clustered(units).cov)
+            critical = stats.norm.isf(FALSE_ALARMS / 2 / len(noise))
+            is_large = found.bias**2 > np.maximum(variances, critical**2 * noise)
+            pairs = zip(problem.data.names, found.bias, is_large, strict=True)
+            if large := [f"{name} ({bias:+.2g})" for name, bias, flag in pairs if flag]:
+                return [LARGE_BIAS.format(listing(large, 4))]
+        if size * min(tau, 1 - tau) > (STILL_SHORT if is_corrected else SHORT):
+            return []
+        names = _change_the_spread(*self.plain)
+        note = STILL_BIASED if is_corrected else MAY_BE_BIASED
+        return [note.format(size, listing(names, 4))] if names else []
 
     def weight_notes(self, options: Mapping[str, Any] | None) -> list[str]:
         return weight_notes(self.model.data_, options if "clusters" in (options or {}) else None)
@@ -146,8 +221,31 @@ class PanelSummarizer(Summarizer):
         return Errors(cov=result.cov.to_numpy(), notes=notes)
 
 
-def panel_sandwich(problem: PanelModel, residuals: Array) -> Sandwich | None:
+def _change_the_spread(problem: PanelModel, fit: Fit) -> list[str]:
+    """Return the columns that predict the size of the residuals, by a score test over the units.
+
+    Without any, each unit's errors are exchangeable, and the slopes have no bias.
+    """
+    data, layout = problem.data, problem.dummies
+    columns = np.column_stack([data.y - data.X @ fit.coef, problem.standardized_columns[0]])
+    within = layout.within(columns, problem.weights)
+    sizes = layout.within(np.abs(within[:, :1]), problem.weights)
+    scores = dummies(layout.absorbed, layout.n_absorbed, problem.weights).T @ (
+        sizes * within[:, 1:]
+    )
+    critical = stats.norm.isf(FALSE_ALARMS / 2 / len(data.names))
+    is_found = np.abs(scores.sum(axis=0)) > critical * np.linalg.norm(scores, axis=0)
+    return [name for name, flag in zip(data.names, is_found, strict=True) if flag]
+
+
+def _influence(sandwich: Sandwich) -> Array:
+    """Return each row's part in the error of the estimates."""
+    return sandwich.signs[:, None] * sandwich.rows @ sandwich.bread
+
+
+def panel_sandwich(problem: PanelModel, fit: Fit) -> Sandwich | None:
     """Return the sandwich of the slopes, or None if ties hide the density."""
+    residuals = problem.data.y - problem.fitted(fit, problem.data)
     tau, layout, (X, _, scales) = problem.tau, problem.dummies, problem.standardized_columns
     weights, codes = problem.weights / problem.weights.mean(), layout.absorbed
     is_on_fit = np.abs(residuals) <= ZERO * location_scale(problem.data.y)[1]

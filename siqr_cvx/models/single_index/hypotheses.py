@@ -108,13 +108,17 @@ def one_index_test(model: Any) -> NullTest:
     data, null = model.data_, _for_refits(model, _bandwidth_factor(model))
     if len(data.names) < 2:
         raise ValueError("With one column, a free link fits any curve: there is nothing to test.")
+    title, prepare = "Resampled test of lack of fit of one index", partial(_clumping, null)
+    return NullTest(title, partial(prepare, local_kernel(data)), data.y, _under_null(null, null))
+
+
+def local_kernel(data: Data) -> Array:
+    """Return the weight of each row in each of some neighbourhoods, as centres by rows."""
     columns = standardize(data.X, data.weights)[0]
     z = columns @ whitener(columns, data.weights, 1e-11)
     centres = z[np.argsort(z[:, 0])[evenly_spaced(len(z), N_CENTRES)]]
     # Two rows lie about sqrt(2 p) apart, so this kernel reaches a like share of them for any p.
-    kernel = np.exp(-cdist(centres, z, "sqeuclidean") / z.shape[1])
-    title = "Resampled test of lack of fit of one index"
-    return NullTest(title, partial(_clumping, null, kernel), data.y, _under_null(null, null))
+    return np.exp(-cdist(centres, z, "sqeuclidean") / z.shape[1])
 
 
 def _clumping(null: Model, kernel: Array) -> Statistic:
@@ -225,8 +229,8 @@ def _freedom(model: Any) -> tuple[bool, int, int]:
     return is_single_index(model), len(model.data_.names), -len(_restrictions(model))
 
 
-def _check_nested(small: Any, large: Any) -> None:
-    """Refuse two fits unless the first is a restriction of the second, on the same rows."""
+def check_same_rows(small: Any, large: Any) -> None:
+    """Refuse two fits unless they share tau and rows, and the second's columns make the first's."""
     if small.tau != large.tau:
         raise ValueError(f"The models must have the same tau; got {small.tau:g} and {large.tau:g}.")
     inner, outer = small.data_, large.data_
@@ -237,6 +241,11 @@ def _check_nested(small: Any, large: Any) -> None:
             f"The models are not nested: {listing(outside)} of the smaller cannot be made from the "
             "columns of the larger."
         )
+
+
+def _check_nested(small: Any, large: Any) -> None:
+    """Refuse two fits unless the first is a restriction of the second, on the same rows."""
+    check_same_rows(small, large)
     # A line has the usual shapes, in one direction of its index or the other.
     owed = _restrictions(large) - _restrictions(small)
     if owed - (set() if is_single_index(small) else set(map(repr, _shapes(large)))):

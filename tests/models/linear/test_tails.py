@@ -17,7 +17,8 @@ def test_indices_match_quantreg():
     with pytest.warns(FitWarning, match="runs towards it"):
         hill = tail_index(engel(0.1))  # quantreg divides by the rows expected beyond the fit
     assert hill.estimate * hill.n_beyond / 23.5 == pytest.approx(-0.07886826, abs=1e-6)
-    assert tail_index(engel(0.9)).estimate == pytest.approx(0.03555644, abs=1e-6)
+    hill = tail_index(engel(0.9))
+    assert hill.estimate * hill.n_beyond / 23.5 == pytest.approx(0.03555644, abs=1e-6)
     for tau, expected in ((0.1, -0.75300644), (0.9, -0.50681770)):
         found = tail_index(engel(tau), "pickands")
         assert found.estimate == pytest.approx(expected, abs=1e-6)

@@ -108,7 +108,6 @@ def test_errors_agree_with_theory_and_with_the_bootstrap():
 def test_the_shared_tools_take_fixed_effects():
     table = MODEL.summary().table
     np.testing.assert_allclose(inference.average_effects(MODEL).table, table)
-    assert "leans towards" in MODEL.summary().notes[0]
     small = Linear(0.3, formula="y ~ a | unit").fit(FRAME)
     np.testing.assert_allclose(inference.compare(small, MODEL).p_value, table.p_value["b"], 1e-9)
     multi = MultiQuantile(MODEL, [0.3, 0.7]).fit(FRAME)

@@ -1,0 +1,238 @@
+"""No false findings: noise, bounds, dependent rows and short panels."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from scipy import stats
+
+from siqr_cvx import AdditiveIndexQuantileRegressor as AdditiveIndex
+from siqr_cvx import (
+    CompositeQuantileRegressor,
+    MultiQuantile,
+    NonCrossingQuantileRegressor,
+    SlicedInverseQuantileRegressor,
+    constraints,
+    inference,
+    plotting,
+)
+from siqr_cvx import LinearQuantileRegressor as Linear
+from siqr_cvx import SingleIndexQuantileRegressor as SingleIndex
+from siqr_cvx.exceptions import FitWarning
+from siqr_cvx.inference.least_squares import least_squares_table
+from siqr_cvx.inference.scores import LinearScores, Term, search_test
+
+NAMES = [f"x{k}" for k in range(10)]
+FORMULA = f"y ~ index({', '.join(NAMES)}) + z"
+MIXTURE = {"normalize": "sum", "constraints": {"index1": constraints.Bounds(lower=0)}}
+
+
+def noise(seed, n=300):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame(rng.normal(size=(n, 11)), columns=[*NAMES, "z"])
+    return data.assign(y=data.z + rng.normal(size=n))
+
+
+def two_ways(seed=0):
+    rng, (firm, year) = np.random.default_rng(seed), np.divmod(np.arange(750), 25)
+    x, e = rng.normal(size=(2, 30))[:, firm] + rng.normal(size=(2, 25))[:, year]
+    x, e = x + 0.3 * rng.normal(size=750), e + 0.3 * rng.normal(size=750)
+    return pd.DataFrame({"y": x + e, "x": x, "firm": firm, "year": year})
+
+
+def panel(rng, n_units, length, errors):
+    unit = np.arange(n_units * length) // length
+    x = rng.uniform(0, 2, len(unit))
+    y = rng.normal(size=n_units)[unit] + x + (0.5 + x) * errors(size=len(unit))
+    return pd.DataFrame({"y": y, "x": x, "unit": unit})
+
+
+def test_an_index_of_noise_says_so_wherever_it_is_tested():
+    model = AdditiveIndex(formula=FORMULA, **MIXTURE).fit(noise(1))
+    summary, result = model.summary(), inference.index_test(model)
+    assert summary.table.p_value[NAMES].isna().all() and summary.table.p_value["z"] < 1e-8
+    assert "may be noise" in " ".join(summary.notes)
+    assert result.p_value > 0.05 and result.table.lower.iloc[0] <= 0 <= result.table.upper.iloc[0]
+    with pytest.warns(FitWarning, match="may be noise"):
+        summary.test("x0 = 0")
+    with pytest.warns(FitWarning, match="may be noise"):
+        model.bands(simultaneous=True)
+
+
+def test_the_band_of_a_single_index_of_noise_warns():
+    data = noise(2, 100)
+    model = SingleIndex().fit(data[NAMES[:3]], data.y)
+    with pytest.warns(FitWarning, match="may be noise"):
+        inference.bootstrap(model, 4, random_state=0).link_band()
+
+
+@pytest.mark.parametrize("cone", [None, -np.eye(6)])
+def test_the_search_holds_its_level_when_the_index_is_fitted_to_the_noise(cone):
+    rng, p_values = np.random.default_rng(0), []
+    for _ in range(80):
+        X, z = rng.normal(size=(150, 6)), rng.normal(size=150)
+        y = z + np.exp(0.3 * X[:, 0]) * rng.normal(size=150)
+        null = LinearScores(np.column_stack([z**0, z]), y, np.ones(150), 0.5)
+        term = Term("index", X, X @ (X.T @ null.scores), cone=cone)
+        p_values.append(search_test(null, [term], 39, rng)[1])
+    assert np.mean(np.array(p_values) <= 0.05) <= 0.1 and 0.4 < np.mean(p_values) < 0.65
+
+
+@pytest.mark.parametrize("link", [np.positive, np.square, lambda u: 3 * np.sin(3 * u)])
+def test_an_index_of_any_shape_is_found(link):
+    data = noise(3)
+    model = SingleIndex(init=np.eye(4)[0] + 0.05).fit(data[NAMES[:4]], link(data.x0) + data.z)
+    result = inference.index_test(model, 199)
+    row, truth = result.table.iloc[0], np.diff(link(np.quantile(data.x0, [0.25, 0.75])))[0]
+    assert result.p_value == 1 / 200 and row.lower < truth < row.upper
+    assert model.summary().notes == []
+
+
+def test_index_test_refuses_a_fit_without_an_index():
+    with pytest.raises(ValueError, match="needs a fit with an index"):
+        inference.index_test(Linear(formula="y ~ z").fit(noise(0)))
+
+
+def test_additive_index_fits_are_compared_and_checked():
+    data = noise(4)
+    data["y"] += 2 * np.tanh(data.x0 + data.x1) + data.x2**2
+    formulas = "y ~ index(x0, x1) + z", "y ~ index(x0, x1) + s(x2) + z"
+    small, true = (AdditiveIndex(formula=formula).fit(data) for formula in formulas)
+    large = AdditiveIndex(formula=formulas[1] + " + index(x3, x4)").fit(data)
+    assert inference.compare(true, small).p_value < 0.01 < inference.compare(true, large).p_value
+    assert inference.compare(Linear(formula="y ~ x0 + x1 + x2 + z").fit(data), true).p_value < 0.01
+    wrong = AdditiveIndex(formula="y ~ index(x0, x1) + x2 + z").fit(data)
+    assert inference.lack_of_fit(wrong).p_value < 0.01 < inference.lack_of_fit(true).p_value
+    with pytest.raises(ValueError, match="not nested"):
+        inference.compare(Linear(formula="y ~ x5").fit(data), true)
+
+
+def test_weights_on_their_bound_have_intervals_that_reach_the_truth():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(400, 1)) + 0.5 * rng.normal(size=(400, 10))
+    data = pd.DataFrame(X, columns=NAMES).assign(z=rng.normal(size=400))
+    data["y"] = X.mean(axis=1) + data.z + rng.normal(size=400)  # every true weight is 0.1
+    table = AdditiveIndex(formula=FORMULA, **MIXTURE).fit(data).summary().table.loc[NAMES]
+    assert (table.coef < 1e-9).any() and (table.lower >= 0).all() and (table.upper > 0.1).all()
+
+
+def test_a_linear_fit_on_a_bound_has_the_errors_of_the_free_fit():
+    data = noise(0)
+    free = Linear(formula="y ~ z + x0").fit(data).summary().table
+    held = Linear(formula="y ~ z + x0", constraints="x0 >= 0.2").fit(data).summary().table
+    np.testing.assert_allclose(held.std_err, free.std_err)
+    assert held.lower["x0"] == pytest.approx(0.2) and np.isnan(held.p_value["x0"])
+    tied = Linear(formula="y ~ z + x0", constraints="x0 + z == 1").fit(data).summary().table
+    assert tied.std_err["x0"] == pytest.approx(tied.std_err["z"])
+    assert tied.std_err["z"] == pytest.approx(np.sqrt(np.pi / 2 / 600), rel=0.3)
+
+
+@pytest.mark.parametrize("se", ["hac", "cluster"])
+def test_a_joint_test_of_dependent_rows_keeps_its_size(se):
+    rng, rejected = np.random.default_rng(0), []
+    options = {"clusters": np.arange(400) // 16} if se == "cluster" else {}
+    for _ in range(60):
+        model = Linear().fit(rng.normal(size=(400, 10)), rng.normal(size=400))
+        result = model.summary(se, **options).test([f"{name} = 0" for name in NAMES])
+        rejected.append(result.p_value < 0.05)
+    assert np.mean(rejected) < 0.14
+
+
+def test_two_way_clusters_add_the_ways_and_take_off_their_cells():
+    data = two_ways()
+    model = Linear(formula="y ~ x").fit(data)
+    firm, year, cell = (
+        model.summary("cluster", clusters=c).cov for c in ("firm", "year", data.index)
+    )
+    both = model.summary("cluster", clusters=["firm", "year"])
+    np.testing.assert_allclose(both.cov, firm + year - cell, rtol=1e-8)
+    assert both.df == 24
+    as_frame = model.summary("cluster", clusters=data[["year", "firm"]])
+    np.testing.assert_allclose(as_frame.cov, both.cov)
+    np.testing.assert_allclose(model.summary("cluster", clusters=["firm", data.index]).cov, firm)
+    drawn = model.summary("bootstrap", clusters=["firm", "year"], n_boot=60, random_state=0)
+    np.testing.assert_allclose(drawn.table.std_err, both.table.std_err, rtol=0.4)
+
+
+def test_the_cluster_bootstrap_uses_students_t_in_any_family():
+    model = CompositeQuantileRegressor([0.3, 0.7], formula="y ~ x").fit(two_ways()[::3])
+    single = SingleIndex().fit(noise(0, 100)[["z", "x0"]], noise(0, 100).y)
+    for fit, clusters in ((model, "firm"), (single, np.arange(100) % 30)):
+        table = fit.summary("bootstrap", clusters=clusters, n_boot=5, random_state=0).table
+        np.testing.assert_allclose(table.upper - table.coef, stats.t.isf(0.025, 29) * table.std_err)
+
+
+def test_the_least_squares_band_follows_the_clusters():
+    data = two_ways()
+    fit = sm.OLS(data.y, sm.add_constant(data.x))
+    expected = fit.fit(cov_type="cluster", cov_kwds={"groups": data.firm}).bse["x"]
+    multi = MultiQuantile(Linear(formula="y ~ x"), [0.25, 0.75]).fit(data)
+    table = least_squares_table(multi.estimators_[0], "cluster", 0.95, {"clusters": "firm"})
+    assert table.std_err["x"] == pytest.approx(expected, rel=0.002)
+
+
+def test_the_jackknife_combines_the_fits_of_both_halves():
+    rng = np.random.default_rng(0)
+    data = panel(rng, 300, 14, rng.normal)
+    plain = Linear(0.1, formula="y ~ x | unit")
+    is_early = data.index % 14 < 7
+    first, second, whole = (
+        plain.fit(rows).coef_ for rows in (data[is_early], data[~is_early], data)
+    )
+    model = Linear(0.1, formula="y ~ x | unit", bias_correction="jackknife").fit(data)
+    np.testing.assert_allclose(model.coef_, 2 * whole - (first + second) / 2, atol=1e-7)
+    assert np.mean(data.y < model.predict(data) - 1e-9) == pytest.approx(1 / 14)
+    assert 1 < model.summary().table.std_err["x"] / plain.summary().table.std_err["x"] < 2
+    assert "jackknife" in plain.summary().notes[0]
+    with pytest.raises(ValueError, match="at least 4 rows"):
+        model.fit(data[data.index % 14 < 3])
+    with pytest.raises(ValueError, match="for free fixed effects"):
+        Linear(formula="y ~ x", bias_correction="jackknife").fit(data)
+
+
+def test_a_short_panel_has_a_note_at_the_median_only_if_it_may_be_biased():
+    rng = np.random.default_rng(0)
+    data, model = panel(rng, 300, 5, rng.exponential), Linear(formula="y ~ x | unit")
+    assert "unreliable" in model.fit(data).summary().notes[0]
+    assert model.fit(data.assign(y=data.x + rng.exponential(size=1500))).summary().notes == []
+
+
+def test_a_row_on_raw_units_does_not_contradict_itself():
+    data = noise(0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        model = SingleIndex().fit(data[["z", "x0", "x1"]] * [15_000, 12, 0.01], data.y + data.x0)
+        table = model.summary().table
+    assert ((table.p_value < 0.05) == (table.lower * table.upper > 0)).all()
+
+
+def test_hills_index_is_not_biased_by_the_rows_on_the_fit():
+    rng, found = np.random.default_rng(0), []
+    for _ in range(60):
+        X = rng.uniform(size=(500, 10))
+        model = Linear(0.95).fit(X, (1 + X[:, 0]) * rng.random(500) ** -0.5)
+        found.append(inference.tail_index(model).estimate)
+    assert np.mean(found) == pytest.approx(0.5, abs=0.045)
+
+
+def test_a_simulated_p_value_is_never_zero():
+    data = noise(0)
+    model = Linear().fit(data[["z"]], data.y + 3 * data.z**2)
+    assert inference.lack_of_fit(model, n_boot=19).p_value == 1 / 20
+
+
+def test_effects_of_two_sliced_directions():
+    data = noise(0, 120)
+    model = SlicedInverseQuantileRegressor(n_directions=2).fit(data[["z", "x0", "x1"]], data.y)
+    table = inference.average_effects(model, n_boot=4, random_state=0).table
+    assert table.lower["z"] < 1 < table.upper["z"] and (table.std_err > 0).all()
+
+
+def test_effects_of_a_non_crossing_fit_come_from_its_summary():
+    model = NonCrossingQuantileRegressor([0.25, 0.75], formula="y ~ z").fit(noise(0))
+    effects, own = inference.average_effects(model), model.summary().table.std_err
+    expected = own[own.index.get_level_values(-1) == "z"]
+    np.testing.assert_allclose(effects.table.std_err, expected)
+    assert effects.replicates is None and plotting.plot_effect(model, "z").collections
