@@ -11,6 +11,7 @@ from siqr_cvx.inference.result import TestResult
 from siqr_cvx.support.coefficients import term_of
 from siqr_cvx.support.constraint_text import parse, with_any_spaces
 from siqr_cvx.support.types import Array
+from siqr_cvx.support.warning import warn
 
 SINGULAR = 1e-12  # an eigenvalue of a correlation matrix that is rounding error
 
@@ -45,6 +46,15 @@ def wald_test(
         statistic, df = statistic * (df - count + 1) / df, df - count + 1
     p_value = float(stats.f.sf(statistic, count, df))
     return TestResult(title, statistic, p_value, {"df": count, "residual df": df})
+
+
+def warn_of_many(count: int, most: float) -> None:
+    """Warn if a covariance is too noisy for a joint test of `count` restrictions."""
+    if count > max(most, 1):
+        warn(
+            f"Too few rows lie near the quantile for a joint test of {count} restrictions with this "
+            "se: it can reject far too often. Use se='bootstrap', or compare(test='rank')."
+        )
 
 
 def read_hypotheses(

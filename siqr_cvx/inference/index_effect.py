@@ -39,11 +39,15 @@ NOISE = (
 
 
 class Index(NamedTuple):
-    """An index of a fit, the design of the `others` terms, and the `labels` of its coefficients."""
+    """An index of a fit, the design of the `others` terms, and the `labels` of its coefficients.
+
+    `units` numbers the clusters that the model itself states, as by random effects.
+    """
 
     term: Term
     others: Array
     labels: Sequence[str]
+    units: Array | None = None
 
 
 def index_test(
@@ -71,7 +75,8 @@ def index_test(
     random_state
         None uses a fixed seed.
     clusters : str or array, optional
-        A column's name, or one label per row, if rows depend on each other within clusters.
+        A column's name, or one label per row, if rows depend on each other within clusters. By
+        default, the units of any random effects.
     level : float
         Of the effects' intervals.
 
@@ -148,7 +153,7 @@ def _nulls(model: Any, index: Index, clusters: Any) -> Iterator[LinearScores]:
     if not isinstance(model.model_.loss_function, Check):
         below = np.average(data.y[:, None] < fitted_quantiles(model), 0, data.weights)
         taus = below.clip(0.01, 0.99)
-    numbers = None if clusters is None else cluster_numbers(clusters, data)
+    numbers = index.units if clusters is None else cluster_numbers(clusters, data)
     for tau in taus:
         yield LinearScores(index.others, data.y, data.weights, float(tau), numbers)
 

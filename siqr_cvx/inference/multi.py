@@ -57,6 +57,7 @@ def at_each_tau(
     cov, replicates = _joint(parts, table, np.repeat(signs, [len(part.table) for part in parts]))
     summary = Summary(parts[0].title, table, facts, cov, notes, df, replicates, parts[0].level)
     summary.is_dependent = parts[0].is_dependent
+    summary.most_restrictions = min(part.most_restrictions for part in parts)
     summary.caveats = {
         (tau, name): note
         for tau, part in zip(taus, parts, strict=True)

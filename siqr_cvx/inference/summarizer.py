@@ -78,6 +78,8 @@ class Errors:
     replicates : DataFrame, optional
     sandwich : Sandwich, optional
         The parts of a formula's `cov`. They give "cluster", "hac", and the covariance across taus.
+    most_restrictions : float
+        As in `Summary`.
     """
 
     method: str | None = None
@@ -87,6 +89,7 @@ class Errors:
     columns: dict[str, Any] = field(default_factory=dict)
     replicates: pd.DataFrame | None = None
     sandwich: Sandwich | None = None
+    most_restrictions: float = np.inf
 
 
 @dataclass(frozen=True)
@@ -252,8 +255,8 @@ class Summarizer:
         cov = None if errors.cov is None else pd.DataFrame(errors.cov, labels, labels)
         title = self.title or type(self.model).__name__
         extras = errors.df, errors.replicates, self.level, errors.sandwich
-        is_dependent = are_dependent(read_se(se), self.options)
-        return Summary(title, table, facts, cov, notes, *extras, is_dependent, caveats)
+        limits = are_dependent(read_se(se), self.options), caveats, errors.most_restrictions
+        return Summary(title, table, facts, cov, notes, *extras, *limits)
 
     def errors(self, se: str | None) -> Errors:
         """Check the choice of `se` against the options, and carry it out."""

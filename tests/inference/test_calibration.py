@@ -133,11 +133,17 @@ def test_a_linear_fit_on_a_bound_has_the_errors_of_the_free_fit():
 def test_a_joint_test_of_dependent_rows_keeps_its_size(se):
     rng, rejected = np.random.default_rng(0), []
     options = {"clusters": np.arange(400) // 16} if se == "cluster" else {}
-    for _ in range(60):
+    for _ in range(120):
         model = Linear().fit(rng.normal(size=(400, 10)), rng.normal(size=400))
         result = model.summary(se, **options).test([f"{name} = 0" for name in NAMES])
         rejected.append(result.p_value < 0.05)
     assert np.mean(rejected) < 0.14
+
+
+def test_a_joint_test_on_a_noisy_density_warns():
+    model = Linear().fit(noise(0)[NAMES], noise(0).y)
+    with pytest.warns(FitWarning, match="joint test of 10 restrictions"):
+        model.summary().test([f"{name} = 0" for name in NAMES])
 
 
 def test_two_way_clusters_add_the_ways_and_take_off_their_cells():

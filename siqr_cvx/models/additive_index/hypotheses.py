@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from siqr_cvx.data.scaling import standardize
 from siqr_cvx.inference.binding import LinearConstraints
 from siqr_cvx.inference.dependence import cluster_numbers, warn_of_few
 from siqr_cvx.inference.index_effect import N_DRAWS, Index
@@ -34,7 +35,7 @@ def index_terms(estimator: Any) -> list[Index]:
     units, layout, is_sparse = model.units, model.plan.layout, bool(estimator.alpha_ > 0)
     if model.plan.is_chosen:
         index = X @ estimator.directions_[:, 0] if units.indices else X[:, 0]
-        return [Index(Term("all columns", X, index), np.ones((len(X), 1)), [])]
+        return [Index(Term("all columns", X, index), np.ones((len(X), 1)), [], _units(estimator))]
     design, found = _linearized(estimator), []
     constraints = LinearConstraints.of(model, estimator.coef_)
     parts = zip(units.indices, layout.index_places.items(), _curves(estimator), strict=False)
@@ -47,7 +48,7 @@ def index_terms(estimator: Any) -> list[Index]:
                 is_other[own] = False
         others = np.hstack([design[:, is_other], X[:, :0] if term.by is None else term.by])
         term = term._replace(cone=constraints.cone(part.place), is_sparse=is_sparse)
-        found.append(Index(term, others, units.names[part.place]))
+        found.append(Index(term, others, units.names[part.place], _units(estimator)))
     return found
 
 
@@ -58,8 +59,8 @@ def added_terms_test(first: Any, second: Any, options: Mapping[str, Any]) -> Tes
     if large.model_.plan.is_chosen or (is_additive_index(small) and small.model_.plan.is_chosen):
         raise ValueError("The data chose these terms. To compare fits, state them in a formula.")
     inner, outer = _roles(small), _roles(large)
-    for columns, by, is_curve in inner:
-        hosts = [own for own, other, curved in outer if other == by and curved >= is_curve]
+    for columns, by, freedom in inner:
+        hosts = [own for own, other, most in outer if other == by and most >= freedom]
         if not any(columns <= own for own in hosts):
             raise ValueError(
                 "The models are not nested: no term of the larger holds that of "
@@ -67,7 +68,7 @@ def added_terms_test(first: Any, second: Any, options: Mapping[str, Any]) -> Tes
             )
     terms = [term for term, role in zip(_curves(large), outer, strict=False) if role not in inner]
     names, linear = large.data_.names, large.state_.surface.linear
-    if added := [k for k in linear if ({names[k]}, set(), False) not in inner]:
+    if added := [k for k in linear if ({names[k]}, set(), 0) not in inner]:
         terms.append(Term("linear", large.data_.X[:, added]))
     if not terms:
         raise ValueError(
@@ -75,7 +76,7 @@ def added_terms_test(first: Any, second: Any, options: Mapping[str, Any]) -> Tes
             "needs fewer columns or curves."
         )
     with single_blas_thread():
-        null, n_boot, rng = _null(small, options)
+        null, n_boot, rng = _null(small, options, _units(large))
         statistic, p_value = search_test(null, terms, n_boot, rng)
     title = f"Score test of {', '.join(term.name for term in terms)}, over all directions"
     return TestResult(title, statistic, p_value, {"draws": n_boot})
@@ -85,7 +86,7 @@ def stated_terms_test(estimator: Any, options: Mapping[str, Any]) -> TestResult:
     """Test that the terms are enough, by the mean square of local sums of the residuals' signs."""
     estimator = _plain(estimator)
     with single_blas_thread():
-        null, n_boot, rng = _null(estimator, options)
+        null, n_boot, rng = _null(estimator, options, _units(estimator))
         kernel = local_kernel(estimator.data_)
         (values,) = null.simulate([lambda scores: np.mean((kernel @ scores) ** 2, 0)], n_boot, rng)
     values = values / values[1:].mean()
@@ -95,11 +96,11 @@ def stated_terms_test(estimator: Any, options: Mapping[str, Any]) -> TestResult:
 
 
 def _null(
-    estimator: Any, options: Mapping[str, Any]
+    estimator: Any, options: Mapping[str, Any], units: Array | None
 ) -> tuple[LinearScores, int, np.random.Generator]:
     check_names(options, ("n_boot", "random_state", "n_jobs", "clusters"))
     data, clusters, n_boot = estimator.data_, options.get("clusters"), options.get("n_boot")
-    numbers = None if clusters is None else cluster_numbers(clusters, data)
+    numbers = units if clusters is None else cluster_numbers(clusters, data)
     if numbers is not None:
         warn_of_few(numbers)
     null = LinearScores(_linearized(estimator), data.y, data.weights, estimator.tau, numbers)
@@ -117,36 +118,45 @@ def _linearized(estimator: Any) -> Array:
     return jacobian[middle * n_rows :][:n_rows]
 
 
+def _units(estimator: Any) -> Array | None:
+    """Return the number of each row's unit, if there are random effects."""
+    if not (random := estimator.state_.surface.random):
+        return None
+    return np.unique(estimator.data_.X[:, random[0].unit], return_inverse=True)[1]
+
+
 def _curves(estimator: Any) -> list[Term]:
-    """Return the indices, and then the smooth terms."""
-    X = estimator.data_.X
-    return [
-        Term(part.name, X[:, part.columns], part.argument(X), X[:, part.by] if part.by else None)
-        for part in estimator.state_.surface.components
-    ]
+    """Return the indices, and then the smooth terms. A quadratic stands in for a surface."""
+    X, found = estimator.data_.X, []
+    for part in estimator.state_.surface.components:
+        by = X[:, part.by] if part.by else None
+        if part.direction.ndim == 1:
+            found.append(Term(part.name, X[:, part.columns], part.argument(X), by))
+        else:
+            a, b = standardize(X[:, part.columns])[0].T
+            found.append(Term(part.name, np.column_stack([a, b, a * a, a * b, b * b]), None, by))
+    return found
 
 
-def _roles(estimator: Any) -> list[tuple[set[str], set[str], bool]]:
-    """Return each term's columns, those that multiply it, and whether it is a curve; curves first."""
+def _roles(estimator: Any) -> list[tuple[set[str], set[str], int]]:
+    """Return each term's columns, those that multiply it, and 0, 1 or 2 for a line, curve or surface.
+
+    They are in the order of `_curves`, with the lines last.
+    """
     names = estimator.data_.names
     if not is_additive_index(estimator):
-        return [({name}, set(), False) for name in names]
+        return [({name}, set(), 0) for name in names]
     surface = estimator.state_.surface
     curves = [
-        ({names[k] for k in part.columns}, {names[k] for k in part.by}, True)
+        ({names[k] for k in part.columns}, {names[k] for k in part.by}, part.direction.ndim)
         for part in surface.components
     ]
-    return curves + [({names[k]}, set(), False) for k in surface.linear]
+    return curves + [({names[k]}, set(), 0) for k in surface.linear]
 
 
 def _size(estimator: Any) -> tuple[bool, int, int, int]:
-    curves = [columns for columns, _, is_curve in _roles(estimator) if is_curve]
-    return (
-        is_additive_index(estimator),
-        len(estimator.data_.names),
-        sum(map(len, curves)),
-        len(curves),
-    )
+    sizes = [len(columns) * freedom for columns, _, freedom in _roles(estimator) if freedom]
+    return is_additive_index(estimator), len(estimator.data_.names), sum(sizes), len(sizes)
 
 
 def _plain(estimator: Any) -> Any:

@@ -12,7 +12,7 @@ from sklearn.base import BaseEstimator
 
 from siqr_cvx.inference.dependence import DEPENDENT, are_dependent, cluster_numbers
 from siqr_cvx.inference.draws import replicate, sampler
-from siqr_cvx.inference.hypotheses import wald_test
+from siqr_cvx.inference.hypotheses import wald_test, warn_of_many
 from siqr_cvx.inference.multi import at_each_tau
 from siqr_cvx.inference.result import TestResult
 from siqr_cvx.inference.spelling import read_se
@@ -176,6 +176,7 @@ def _test_pair(
         return _f_test(f"Rank test, {score} scores", chi_square, len(added), full.df)
     cov = covariance(full, se)
     cov.require(added)
+    warn_of_many(len(added), cov.most_restrictions)
     shift = full.offset / full.scale  # x leaves the response's centre out of the intercept
     title, is_dependent = f"Wald test ({cov.method})", are_dependent(se, vars(full.options))
     return wald_test(title, added @ (full.x + shift), cov.of(added), cov.df, is_dependent)
@@ -239,6 +240,7 @@ def equal_slopes(
     changes = steps @ summary.table.coef.to_numpy()[is_slope]
     cov = steps @ summary.cov.to_numpy()[np.ix_(is_slope, is_slope)] @ steps.T
     title = f"Wald test of equal slopes at tau = {', '.join(f'{tau:g}' for tau in taus)}"
+    warn_of_many(len(changes), summary.most_restrictions)
     is_as_in_r = se in ("auto", *FORMULAS) and not is_panel
 
     def test(chosen: slice) -> TestResult:

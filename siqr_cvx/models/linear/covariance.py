@@ -38,6 +38,10 @@ SMALL_GROUPS = (
     "of units, rest on few rows each. Write the formula as 'y ~ x | unit', or use se='cluster' or "
     "se='kernel'."
 )
+THIN = (
+    "Few rows lie near this quantile for so many coefficients, so the {!r} errors are unreliable, "
+    "and can be too small. Use se='rank' or se='bootstrap'."
+)
 NO_DENSITY = (
     "Some standard errors are missing, since the density of the response cannot be estimated: "
     "too many values tie, or too few rows lie near the quantile. Try se='bootstrap' or, for a "
@@ -50,7 +54,7 @@ class Covariance:
     """The covariance of the standardised coefficients; it is unknown along the columns of `blind`.
 
     For independent rows, a formula's is ``tau (1 - tau) bread @ gram @ bread``. `df` is that of
-    Student's t. A bootstrap keeps its `replicates`.
+    Student's t. A bootstrap keeps its `replicates`. `most_restrictions` is as in `Summary`.
     """
 
     matrix: Array
@@ -60,6 +64,7 @@ class Covariance:
     bread: Matrix = None
     df: float = 1
     replicates: Array | None = None
+    most_restrictions: float = np.inf
 
     def is_known(self, rows: Matrix) -> Array:
         """Return which of the combinations ``rows @ x`` have a variance."""
@@ -153,7 +158,27 @@ def by_density(fit: LinearFit, se: str) -> Covariance:
     half, blind = vectors[:, kept] / values[kept], np.linalg.qr(vectors[:, ~kept])[0]
     notes += [NO_DENSITY] * (not kept.all())
     method = f"{se}, {rule.replace('_', '-').title()} bandwidth"
-    return Covariance(tau * (1 - tau) * half @ half.T, blind, method, notes, bread, fit.df)
+    most, caveats = _limits(fit, se)
+    matrix = tau * (1 - tau) * half @ half.T
+    return Covariance(matrix, blind, method, notes + caveats, bread, fit.df, None, most)
+
+
+def _limits(fit: LinearFit, se: str) -> tuple[float, list[str]]:
+    """Return how many restrictions a formula can test at once, and a note if even one is too many.
+
+    The density rests on the rows between the quantiles at tau -/+ h. These rules of thumb say where
+    simulated tests of level 5% began to reject some 10% of the time.
+    """
+    tail = min(fit.tau, 1 - fit.tau)
+    h = inner_bandwidth(fit.tau, fit.n_rows, fit.options.bandwidth)
+    near = 2 * h * fit.n_rows / fit.n_coef  # rows for each coefficient
+    if se == "nid":
+        most, is_thin = max(near - 12, 2 if near >= 8 else 1), near < 7 and fit.n_coef > 8
+    elif se in FORMULAS and tail < 0.15:
+        most, is_thin = near, tail * fit.n_rows < 20
+    else:
+        return np.inf, []
+    return most, [THIN.format(se)] * is_thin
 
 
 def _n_small_dummies(fit: LinearFit) -> int:

@@ -143,7 +143,8 @@ class LinearSummarizer(Summarizer):
         if found.bread is not None:
             bread = np.where(found.is_known(to_user), found.bread @ to_user.T, np.nan)
             sandwich = sandwich_of(fit, bread)
-        return Errors(found.method, found.of(to_user), found.notes, found.df, sandwich=sandwich)
+        errors = Errors(found.method, found.of(to_user), found.notes, found.df, sandwich=sandwich)
+        return replace(errors, most_restrictions=found.most_restrictions)
 
 
 def confidence_intervals(

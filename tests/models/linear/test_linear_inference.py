@@ -4,6 +4,7 @@ import pickle
 import runpy
 import tracemalloc
 
+import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
@@ -131,7 +132,7 @@ def test_penalties_and_constraints():
     for model in (
         Linear(penalty="lasso", alpha=0.1).fit(wide, wide[:, 0] + y[:30] / 5),
         Linear(penalty="adaptive_lasso").fit(X, y),
-        Linear(constraints="x0 <= 0.5").fit(X, y),
+        Linear(constraints=lambda b: cp.abs(b[0]) <= 0.5).fit(X, y),
     ):
         summary = model.summary()
         assert summary.table.std_err.isna().all() and "se='bootstrap'" in str(summary)

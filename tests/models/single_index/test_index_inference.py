@@ -68,7 +68,7 @@ def test_sandwich_has_no_variance_along_the_coefficients(model):
 @pytest.mark.parametrize(
     ("constraint", "normal"),
     [
-        ("x1 >= 0", lambda coef: [0, 1, 0]),
+        ("x1 == 0", lambda coef: [0, 1, 0]),
         ("x0 == x2", lambda coef: [1, 0, -1]),
         (lambda b: cp.sum_squares(b[:2]) <= 0.4, lambda coef: coef * [1, 1, 0]),
     ],
