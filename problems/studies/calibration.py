@@ -293,6 +293,7 @@ def cells():
         ("Wald, 10 restrictions", "25 clusters"): tested(wald, kind="cluster"),
         ("Wald, 10 restrictions", "time series"): tested(wald, kind="hac"),
         ("Wald, 10 restrictions", "two-way clusters"): tested(wald, kind="two ways"),
+        ("Wald, 3 restrictions", "25 clusters"): tested(wald, kind="cluster", count=3),
         ("Wald, 1 restriction", "two-way clusters"): tested(wald, kind="two ways", count=1),
         ("Wald, 3 restrictions", "8 clusters"): tested(wald, kind="few", count=3),
         ("equal_slopes, 10 restrictions", "25 clusters"): tested(equal_slopes),

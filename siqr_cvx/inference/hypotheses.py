@@ -43,6 +43,11 @@ def wald_test(
         p_value = float(stats.chi2.sf(statistic * count, count))
         return TestResult(title, statistic, p_value, {"df": count})
     if is_dependent:
+        if count > max(df / 4, 3):
+            warn(
+                f"A joint test of {count} restrictions on {df:.3g} degrees of freedom can reject two "
+                "or three times as often as it should. Test fewer terms at once."
+            )
         statistic, df = statistic * (df - count + 1) / df, df - count + 1
     p_value = float(stats.f.sf(statistic, count, df))
     return TestResult(title, statistic, p_value, {"df": count, "residual df": df})

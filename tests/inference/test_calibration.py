@@ -135,7 +135,8 @@ def test_a_joint_test_of_dependent_rows_keeps_its_size(se):
     options = {"clusters": np.arange(400) // 16} if se == "cluster" else {}
     for _ in range(120):
         model = Linear().fit(rng.normal(size=(400, 10)), rng.normal(size=400))
-        result = model.summary(se, **options).test([f"{name} = 0" for name in NAMES])
+        with pytest.warns(FitWarning, match="Test fewer terms"):
+            result = model.summary(se, **options).test([f"{name} = 0" for name in NAMES])
         rejected.append(result.p_value < 0.05)
     assert np.mean(rejected) < 0.14
 
