@@ -10,7 +10,7 @@ from scipy import sparse
 
 from siqr_cvx.data.dataset import evenly_spaced
 from siqr_cvx.data.frames import as_floats, is_numeric, plain_column
-from siqr_cvx.data.names import label, original, with_aliases
+from siqr_cvx.data.names import in_formula, label, original, with_aliases
 from siqr_cvx.data.new_rows import design_of, read_complete_variables
 from siqr_cvx.data.series import TIMED
 from siqr_cvx.support.coefficients import position
@@ -75,7 +75,7 @@ class Variables:
 
     def _is_random(self, name: str) -> bool:
         """Return whether a variable holds the units of random effects."""
-        return f"unit_number({name})" in self.estimator.data_.names
+        return f"unit_number({in_formula(name)})" in self.estimator.data_.names
 
     def values(self, name: str) -> Array:
         """Return one variable, or raise an error that suggests another."""
