@@ -89,7 +89,7 @@ def as_list(stated: Any) -> list[Any]:
 def on_rows(penalty: Any, constraints: Any, data: Data) -> dict[str, Any]:
     """Return those of the arguments `penalty` and `constraints` that need rows, bound to these."""
     found: dict[str, Any] = {}
-    functions = as_constraints(constraints)
+    functions = [] if isinstance(constraints, dict) else as_constraints(constraints)
     if any(map(wanted, functions)):
         found["constraints"] = [_bound(f, data, False) if wanted(f) else f for f in functions]
     if isinstance(penalty, Penalty) or (callable(penalty) and not isinstance(penalty, type)):
