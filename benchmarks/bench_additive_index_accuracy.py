@@ -7,9 +7,7 @@ from pathlib import Path
 
 import numpy as np
 from harness import report
-from lightgbm import LGBMRegressor
-from quantile_forest import RandomForestQuantileRegressor
-from real_data import DEVELOPMENT, HELD_OUT, TAUS, fold_losses, load
+from real_data import DEVELOPMENT, HELD_OUT, MOST_ROWS, TAUS, fold_losses, load
 
 import siqr_cvx as siqr
 
@@ -18,18 +16,31 @@ def at_each_tau(make):
     return lambda X, y, new: np.column_stack([make(tau).fit(X, y).predict(new) for tau in TAUS])
 
 
+def at_all_taus(X, y, new):
+    model = siqr.AdditiveIndexQuantileRegressor(taus=TAUS, transformation="auto")
+    return model.fit(X, y).predict(new)
+
+
 def forest(X, y, new):
+    from quantile_forest import RandomForestQuantileRegressor
+
     model = RandomForestQuantileRegressor(min_samples_leaf=5, max_samples_leaf=None, random_state=0)
     return model.fit(X, y).predict(new, quantiles=TAUS)
 
 
 def boosting(tau):
+    from lightgbm import LGBMRegressor
+
     return LGBMRegressor(objective="quantile", alpha=tau, n_jobs=1, random_state=0, verbose=-1)
 
 
 METHODS = {
     "linear": at_each_tau(siqr.LinearQuantileRegressor),
     "additive index": at_each_tau(lambda tau: siqr.AdditiveIndexQuantileRegressor(tau)),
+    "transformed": at_each_tau(
+        lambda tau: siqr.AdditiveIndexQuantileRegressor(tau, transformation="auto")
+    ),
+    "transformed, one fit": at_all_taus,
     "single index": at_each_tau(siqr.SingleIndexQuantileRegressor),
     "forest": forest,
     "LightGBM": at_each_tau(boosting),
@@ -51,10 +62,15 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--development", action="store_true", help="the data that chose the rules")
     parser.add_argument("--cache", type=Path, help="a folder that keeps the losses between runs")
+    parser.add_argument("--most-rows", type=int, default=MOST_ROWS, help="skip larger data sets")
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     options = parser.parse_args()
     warnings.simplefilter("ignore")
-    rows, ratios = [], {method: [] for method in METHODS if method != "linear"}
-    for name, columns in (DEVELOPMENT if options.development else HELD_OUT).items():
+    rows, ratios = [], {method: [] for method in options.methods if method != "linear"}
+    data_sets = DEVELOPMENT if options.development else HELD_OUT
+    for name, columns in data_sets.items():
+        if len(load(name, columns)[1]) > options.most_rows:
+            continue
         linear = losses(name, columns, "linear", options.cache)
         row = {"data": name, "rows x columns": "{} x {}".format(*load(name, columns)[0].shape)}
         for method, found in ratios.items():

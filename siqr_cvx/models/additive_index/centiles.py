@@ -11,15 +11,14 @@ MOST_GROUPS, N_POINTS = 12, 300
 
 
 def centile_groups(estimator: Any) -> Array | None:
-    """Return each row's group, if the fit has several taus, one smooth column, and else dummies."""
+    """Return each row's group, if the levels of a fit differ along one column, beside dummies."""
     surface, X = estimator.state_.surface, estimator.data_.X
-    columns = {int(column) for part in surface.components for column in part.columns}
-    if np.ndim(estimator.model_.tau) == 0 or len(columns) != 1 or surface.random:
+    has_smooth_levels = surface.steps is not None and not estimator.links_
+    columns = _measured_columns(X)
+    if not (has_smooth_levels or surface.quantiles) or len(columns) != 1 or surface.random:
         return None
-    others = np.delete(X, list(columns), axis=1)
-    if not np.isin(others, (0, 1)).all():
-        return None
-    groups = np.unique(others, axis=0, return_inverse=True)[1].ravel()
+    dummies = np.delete(X, columns, axis=1)[:, ::-1]  # so that groups are in the order of levels
+    groups = np.unique(dummies, axis=0, return_inverse=True)[1].ravel()
     return groups if groups.max() < MOST_GROUPS else None
 
 
@@ -27,7 +26,7 @@ def plot_centiles(estimator: Any, groups: Array, ax: Any = None) -> Any:
     """Plot the rows and the centiles of each group in a panel of its own."""
     from matplotlib import colormaps
 
-    data, column = estimator.data_, estimator.state_.surface.components[0].columns[0]
+    data, column = estimator.data_, _measured_columns(estimator.data_.X)[0]
     if ax is None and not groups.any():
         ax = np.array([new_axes()])
     ax, panels = panels_for(ax, groups.max() + 1, "group")
@@ -57,6 +56,11 @@ def plot_centiles(estimator: Any, groups: Array, ax: Any = None) -> Any:
     for panel in panels:
         panel.set_ylim(limits.min(), limits.max())
     return ax
+
+
+def _measured_columns(X: Array) -> Array:
+    """Return the columns that are not dummies."""
+    return np.flatnonzero(~np.isin(X, (0, 1)).all(axis=0))
 
 
 def _title(estimator: Any, column: int, row: int) -> str:

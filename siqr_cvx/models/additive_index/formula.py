@@ -16,6 +16,7 @@ from siqr_cvx.data.syntax import QUOTED, aliased
 
 CALL = re.compile(r"(index|s|re)\((.*)\)", re.DOTALL)
 DOT_LESS = re.compile(r"\.\s*-(.*)", re.DOTALL)
+NUMBERED = "unit_number("  # starts the column that re(unit) makes
 KEYWORDS = {"index": ["by"], "s": ["by", "period"], "re": []}
 KEYWORD = re.compile(r"(\w+)\s*=(?!=)(.*)", re.DOTALL)
 
@@ -78,7 +79,13 @@ class CurvedFormula:
             rest, done = rest + formula[done:first] + "1", first + len(token.token)
         if not calls:
             return cls([], given, given)
-        return cls(calls, plain + formula[done:], (rest + formula[done:]).split("~")[-1])
+        plain += formula[done:]
+        if any(token.token == "." for token in tokenize(plain)):  # it does not stand for the units
+            units = {
+                call.arguments[0][len(NUMBERED) : -1] for call in calls if call.function == "re"
+            }
+            plain += "".join(f" - {unit}" for unit in units if unit.isidentifier())
+        return cls(calls, plain, (rest + formula[done:]).split("~")[-1])
 
 
 def named_columns(texts: list[str], spec: Any) -> list[int]:
@@ -94,8 +101,8 @@ def named_columns(texts: list[str], spec: Any) -> list[int]:
 def unit_levels(spec: Any, column: str) -> pd.Index:
     """Return the labels of the units, in the order of the numbers that this column holds."""
     states = spec.transform_state
-    state = next(state for call, state in states.items() if call.startswith("unit_number("))
-    return pd.Index(state["levels"], name=column.removeprefix("unit_number(")[:-1])
+    state = next(state for call, state in states.items() if call.startswith(NUMBERED))
+    return pd.Index(state["levels"], name=column.removeprefix(NUMBERED)[:-1])
 
 
 def _call(match: re.Match[str]) -> Call:
@@ -128,7 +135,7 @@ def _call(match: re.Match[str]) -> Call:
             )
         unit, *slopes = call.arguments
         text = with_backticks(f"re({', '.join(call.arguments)})")
-        return call._replace(text=text, arguments=[f"unit_number({unit})"], by=slopes)
+        return call._replace(text=text, arguments=[f"{NUMBERED}{unit})"], by=slopes)
     return call
 
 

@@ -49,7 +49,9 @@ class Structure:
     def of_formula(cls, formula: CurvedFormula, spec: Any, names: list[str]) -> Self:
         """Return the terms that a formula states. A dot is the columns that it does not name."""
         written = named_columns([formula.rest], spec)
-        texts = [text for call in formula.calls for text in call.arguments + call.by]
+        texts = [text for call in formula.calls for text in call.arguments]
+        # A random slope varies about the population's, so its column keeps its usual role.
+        texts += [text for call in formula.calls if call.function != "re" for text in call.by]
         named = {*written, *named_columns(texts, spec)}
         others = [column for column in range(len(names)) if column not in named]
         roles: dict[str, list[Role]] = {"index": [], "s": [], "re": []}

@@ -55,6 +55,13 @@ def test_a_new_unit_is_at_the_level_of_the_population(model):
     np.testing.assert_allclose(np.diff(drawn) / np.diff(x), model.linear_coef_["x"])
 
 
+@pytest.mark.parametrize("terms", [".", "w"])
+def test_a_slope_has_a_mean_and_a_dot_leaves_out_the_units(model, frame, terms):
+    found = AdditiveIndex(formula=f"y ~ {terms} + re(unit) + re(unit, x)").fit(frame)
+    np.testing.assert_allclose(found.linear_coef_[["x", "w"]], model.linear_coef_, atol=1e-4)
+    assert len(found.linear_coef_) == 2
+
+
 def test_a_tail_holds_on_new_rows_of_small_units():
     frame = draw(np.full(2000, 4), slope_sd=0.0)
     is_new = np.arange(len(frame)) % 4 > 1
