@@ -324,7 +324,10 @@ def run(cell, replications, seconds):
     for seed in range(replications):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            erred, is_found, notes = cell(np.random.default_rng([29, seed]))
+            try:
+                erred, is_found, notes = cell(np.random.default_rng([29, seed]))
+            except ValueError as refusal:  # which counts as a caveat
+                erred, is_found, notes = False, False, [f"unreliable: {refusal}"]
         is_warned = any(issubclass(w.category, siqr_cvx.exceptions.FitWarning) for w in caught)
         has_caveat = is_warned or bool(CAVEAT.search(" ".join(notes)))
         rows.append((erred, has_caveat, erred and not has_caveat, is_found))

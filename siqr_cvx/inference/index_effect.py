@@ -41,13 +41,16 @@ NOISE = (
 class Index(NamedTuple):
     """An index of a fit, the design of the `others` terms, and the `labels` of its coefficients.
 
-    `units` numbers the clusters that the model itself states, as by random effects.
+    `units` numbers the clusters that the model itself states, as by random effects. An index
+    may have a `tau` of its own, and a `y` on another scale.
     """
 
     term: Term
     others: Array
     labels: Sequence[str]
     units: Array | None = None
+    y: Array | None = None
+    tau: float | None = None
 
 
 def index_test(
@@ -87,7 +90,7 @@ def index_test(
         Bonferroni's correction. `table` has each one's own `p_value`, and its `effect`: the change of
         the quantile from the lower to the upper quartile of the index. The search inflates that
         estimate, so its interval, `lower` to `upper`, reaches further towards zero. It holds zero
-        whenever the test does not reject.
+        whenever the test does not reject. Under a `transformation`, the effect is on that scale.
 
     Examples
     --------
@@ -147,15 +150,16 @@ def noise_caveat(model: Any, index: Index, clusters: Any = None) -> str | None:
 
 def _nulls(model: Any, index: Index, clusters: Any) -> Iterator[LinearScores]:
     """Yield the fit without the index, at each tau. Another loss borrows the nearest quantile."""
-    data, taus = model.data_, np.ravel(model.model_.tau)
-    if data.extras:
-        raise ValueError(f"index_test makes no allowance for {next(iter(data.extras))}=.")
+    data, taus = model.data_, np.ravel(index.tau or model.model_.tau)
+    y = data.y if index.y is None else index.y
+    if "event" in (data.extras or ()):
+        raise ValueError("index_test makes no allowance for censoring; the fit was given event=.")
     if not isinstance(model.model_.loss_function, Check):
         below = np.average(data.y[:, None] < fitted_quantiles(model), 0, data.weights)
         taus = below.clip(0.01, 0.99)
     numbers = index.units if clusters is None else cluster_numbers(clusters, data)
     for tau in taus:
-        yield LinearScores(index.others, data.y, data.weights, float(tau), numbers)
+        yield LinearScores(index.others, y, data.weights, float(tau), numbers)
 
 
 def _effect(null: LinearScores, term: Term, level: float, is_found: bool) -> tuple[float, ...]:

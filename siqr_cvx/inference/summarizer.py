@@ -245,6 +245,8 @@ class Summarizer:
                 notes += self._bound_notes(errors)
                 for index, note in self.noise_caveats():
                     rows = table.index.get_level_values(-1).isin(index.labels)
+                    if index.tau is not None and table.index.nlevels == 2:
+                        rows &= table.index.get_level_values(0) == index.tau
                     table.loc[rows, "p_value"] = np.nan
                     caveats |= dict.fromkeys(table.index[rows], note)
                     notes.append(note)
@@ -307,11 +309,19 @@ class Summarizer:
     def index_terms(self) -> list[Index]:
         """Return each index under a free link, as `index_test` sees it."""
         data, fit = self.model.data_, self.model.solution_
-        if not has_free_link(fit) or np.shape(fit.coef)[-1:] != (len(data.names),):
+        if not self.has_free_link or np.shape(fit.coef)[-1:] != (len(data.names),):
             return []
         X, cone = dense(data.X), self.constraints.cone(slice(None))
-        term = Term("index", X, X @ np.atleast_2d(fit.coef)[0], None, cone, self.is_penalized)
-        return [Index(term, np.ones((len(X), 1)), data.names)]
+        directions, taus = np.atleast_2d(fit.coef), np.ravel(self.model.model_.tau)
+        own = taus.tolist() if len(directions) == len(taus) > 1 else [None]  # a direction per tau
+        terms = (Term("index", X, X @ b, None, cone, self.is_penalized) for b in directions)
+        pairs = zip(terms, own, strict=False)
+        return [Index(term, np.ones((len(X), 1)), data.names, tau=tau) for term, tau in pairs]
+
+    @property
+    def has_free_link(self) -> bool:
+        """Whether the fit is a curve of any shape in ``X @ coef``."""
+        return has_free_link(self.model.solution_)
 
     def noise_caveats(self) -> list[tuple[Index, str]]:
         """Return the indices that may be noise, each with a note that says so."""

@@ -23,6 +23,7 @@ from siqr_cvx import SingleIndexQuantileRegressor as SingleIndex
 from siqr_cvx.exceptions import FitWarning
 from siqr_cvx.inference.least_squares import least_squares_table
 from siqr_cvx.inference.scores import LinearScores, Term, search_test
+from siqr_cvx.models.additive_index.weights import plot_weights
 
 NAMES = [f"x{k}" for k in range(10)]
 FORMULA = f"y ~ index({', '.join(NAMES)}) + z"
@@ -88,6 +89,13 @@ def test_an_index_of_any_shape_is_found(link):
     row, truth = result.table.iloc[0], np.diff(link(np.quantile(data.x0, [0.25, 0.75])))[0]
     assert result.p_value == 1 / 200 and row.lower < truth < row.upper
     assert model.summary().notes == []
+
+
+def test_the_weights_are_drawn_in_order():
+    model = AdditiveIndex(formula="y ~ index(x0, z, x1)").fit(noise(0))
+    (ax,) = plot_weights(model)
+    assert ax.get_yticklabels()[-1].get_text() == "z"
+    np.testing.assert_allclose(ax.lines[-1].get_xdata(), np.sort(model.coef_))
 
 
 def test_index_test_refuses_a_fit_without_an_index():

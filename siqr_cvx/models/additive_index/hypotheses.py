@@ -31,11 +31,14 @@ def is_additive_index(model: Any) -> bool:
 
 def index_terms(estimator: Any) -> list[Index]:
     """Return each index beside the other terms; if the data chose the terms, all columns as one."""
-    model, X = estimator.model_, estimator.data_.X
+    model = estimator.model_
+    X, y = model.units.data.X, model.units.data.y
     units, layout, is_sparse = model.units, model.plan.layout, bool(estimator.alpha_ > 0)
     if model.plan.is_chosen:
         index = X @ estimator.directions_[:, 0] if units.indices else X[:, 0]
-        return [Index(Term("all columns", X, index), np.ones((len(X), 1)), [], _units(estimator))]
+        return [
+            Index(Term("all columns", X, index), np.ones((len(X), 1)), [], _units(estimator), y)
+        ]
     design, found = _linearized(estimator), []
     constraints = LinearConstraints.of(model, estimator.coef_)
     parts = zip(units.indices, layout.index_places.items(), _curves(estimator), strict=False)
@@ -48,7 +51,7 @@ def index_terms(estimator: Any) -> list[Index]:
                 is_other[own] = False
         others = np.hstack([design[:, is_other], X[:, :0] if term.by is None else term.by])
         term = term._replace(cone=constraints.cone(part.place), is_sparse=is_sparse)
-        found.append(Index(term, others, units.names[part.place], _units(estimator)))
+        found.append(Index(term, others, units.names[part.place], _units(estimator), y))
     return found
 
 
@@ -58,6 +61,10 @@ def added_terms_test(first: Any, second: Any, options: Mapping[str, Any]) -> Tes
     check_same_rows(small, large)
     if large.model_.plan.is_chosen or (is_additive_index(small) and small.model_.plan.is_chosen):
         raise ValueError("The data chose these terms. To compare fits, state them in a formula.")
+    if any(is_additive_index(each) and each.transformation for each in (small, large)):
+        raise ValueError(
+            "The data chose these fits' scales. To compare, leave out transformation=."
+        )
     inner, outer = _roles(small), _roles(large)
     for columns, by, freedom in inner:
         hosts = [own for own, other, most in outer if other == by and most >= freedom]
@@ -103,7 +110,8 @@ def _null(
     numbers = units if clusters is None else cluster_numbers(clusters, data)
     if numbers is not None:
         warn_of_few(numbers)
-    null = LinearScores(_linearized(estimator), data.y, data.weights, estimator.tau, numbers)
+    y = estimator.model_.units.data.y if is_additive_index(estimator) else data.y
+    null = LinearScores(_linearized(estimator), y, data.weights, estimator.tau, numbers)
     n_boot = N_DRAWS if n_boot is None else check_count("n_boot", n_boot, 2)
     return null, n_boot, np.random.default_rng(fixed_seed(options.get("random_state")))
 
@@ -127,7 +135,7 @@ def _units(estimator: Any) -> Array | None:
 
 def _curves(estimator: Any) -> list[Term]:
     """Return the indices, and then the smooth terms. A quadratic stands in for a surface."""
-    X, found = estimator.data_.X, []
+    X, found = estimator.model_.units.data.X, []
     for part in estimator.state_.surface.components:
         by = X[:, part.by] if part.by else None
         if part.direction.ndim == 1:
