@@ -1,6 +1,7 @@
 # The public names. __init__.py reads this file, and imports each at its first use.
 
 from siqr_cvx.models.additive.plot import plot_components as plot_components
+from siqr_cvx.models.additive_index.weights import plot_weights as plot_weights
 from siqr_cvx.models.censored.plot import plot_censored as plot_censored
 from siqr_cvx.models.censored.plot import plot_censored_coefficients as plot_censored_coefficients
 from siqr_cvx.models.joint.plot import plot_joint as plot_joint

@@ -358,6 +358,24 @@ class AdditiveIndexQuantileRegressor(QuantileRegressor):
             return frames[0]
         return pd.concat(frames, axis=1, keys=self.taus_.tolist(), names=["tau", None])
 
+    @nan_where_incomplete
+    def index_values(self, X: Table) -> pd.DataFrame:
+        """Return each index at each row: the argument of its link.
+
+        Parameters
+        ----------
+        X : array or data frame
+            With the columns that `fit` had.
+
+        Returns
+        -------
+        DataFrame
+            Columns "index1", "index2", ...
+        """
+        values = self.model_.transformation.design(self.design_matrix(X)) @ self.directions_
+        names = [part.name for part in self.model_.units.indices]
+        return pd.DataFrame(values, row_labels(as_pandas(X)), names)
+
     def bands(self, **options: Unpack[BandOptions]) -> dict[str, pd.DataFrame]:
         """Return each link and smooth term over the range of the data, with a band.
 

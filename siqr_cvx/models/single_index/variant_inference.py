@@ -16,6 +16,7 @@ class VariantResampler(Resampler):
 class VariantSummarizer(Summarizer):
     title = "Single-index quantile regression"
     resampler = VariantResampler
+    has_free_link = True
 
     def facts(self) -> dict[str, Any]:
         facts, model = super().facts(), self.model
