@@ -76,6 +76,14 @@ def several():
     return model.fit(rows(90, 0)).calibrate(rows(40, 2))
 
 
+def chosen_scales():
+    frame = rows(150, 0)
+    frame["y"] = np.exp(frame.a + np.sin(4 * frame.b * frame.c) + frame.y / 50)
+    options = {"taus": [0.25, 0.75], "transformation": "auto"}
+    formula = "y ~ I(exp(3 * a)) + b + c"
+    return siqr.AdditiveIndexQuantileRegressor(formula=formula, **options).fit(frame)
+
+
 def expectile_index():  # a function, since importing the losses imports cvxpy
     return case("SingleIndex", loss=siqr.losses.Expectile(), n_anchors=12, **ONE_START)[0]()
 
@@ -117,6 +125,7 @@ CASES = {
     "surface": case("AdditiveIndex", "y ~ s(a, b) + s(c, period=1.5) + g"),
     "random_effects": case("AdditiveIndex", "y ~ s(b) + a + re(firm) + re(firm, a)", firms),
     "centiles": case("AdditiveIndex", "y ~ s(b) + s(b, by=g)", taus=[0.75, 0.25]),
+    "chosen_scales": (chosen_scales, rows),
     "instrumental": case("Instrumental", "y ~ bs(b, df=4) + g + [d ~ a]", instrumented),
     "several": (several, rows),
 }
