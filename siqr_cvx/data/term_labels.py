@@ -8,6 +8,7 @@ from typing import Any
 from siqr_cvx.data.names import label, original, with_aliases
 
 BASES = ("bs", "ns", "cr", "cs", "cc", "poly")  # their further arguments are left out
+ENTRY = re.compile(r"([a-z]+ ?\d+)\[(.*)\]", re.DOTALL)
 POWERS = {" ** 2": "\N{SUPERSCRIPT TWO}", " ** 3": "\N{SUPERSCRIPT THREE}"}
 TIMES = " \N{MULTIPLICATION SIGN} "
 
@@ -22,7 +23,7 @@ class TermLabels:
         if labels is not None and not isinstance(labels, Mapping):
             raise ValueError(f"labels must be a dict, such as {{'age': 'Age'}}; got {labels!r}.")
         self._labels, found = {str(k): str(v) for k, v in (labels or {}).items()}, {}
-        spec = estimator.design_spec_
+        spec, self._names = estimator.design_spec_, set(estimator.data_.names)
         for row in spec.structure if spec is not None else ():
             for block in row.scoped_terms:
                 parts = [re.escape(f.factor.expr) + r"(?:\[(.*)\])?" for f in block.factors]
@@ -34,11 +35,11 @@ class TermLabels:
         self._columns = {name: text for name, text in found.items() if shown.count(text) == 1}
 
     def __call__(self, name: str) -> str:
-        """Return the label of a column. It may follow a prefix, as in "index1: age"."""
+        """Return the label of a column. It may be an entry of an index, as in "index1[age]"."""
         if name in self._labels or name in self._columns:
             return self._labels.get(name, self._columns.get(name, name))
-        prefix, colon, rest = name.partition(": ")
-        return f"{prefix}: {self(rest)}" if colon else name
+        entry = None if name in self._names else ENTRY.fullmatch(name)
+        return f"{entry[1]}: {self(entry[2])}" if entry else name
 
     def _factor(self, scoped: Any, level: str | None) -> str:
         factor = scoped.factor.factor

@@ -60,8 +60,11 @@ def restore_formula(
         if each["evaluation"] not in ("python", "lookup", "literal"):
             raise ValueError(f"the factor {code} has no way to be evaluated")
         factors[code] = Factor(code, eval_method=each["evaluation"])
+        is_hashed = code.startswith("hashed(")
+        if each["kind"] == "categorical" and each["levels"] is None and not is_hashed:
+            raise ValueError(f"the category {code} has no levels")
         if each["kind"] is not None:
-            state = {"categories": list(each["levels"])} if each["kind"] == "categorical" else {}
+            state = {} if each["levels"] is None else {"categories": list(each["levels"])}
             encoders[code] = Factor.Kind(each["kind"]), state
     structure = [_term(each, factors) for each in formula["terms"]]
     return ModelSpec(

@@ -26,7 +26,7 @@ from siqr_cvx.support.sealing import as_fitted
 from siqr_cvx.support.types import Array, Estimator
 from siqr_cvx.support.warning import held_warnings
 
-ATTRIBUTES = (  # those that a model has are stored
+ATTRIBUTES = (  # those that a model has as PLAIN values are stored
     *("coef_", "intercept_", "intercepts_", "taus_", "directions_", "names_", "linear_"),
     *("linear_coef_", "effects_", "lambda_", "delta_", "bandwidth_", "eigenvalues_", "random_sd_"),
     *("alpha_", "df_", "edf_", "loss_", "objective_", "n_iter_", "converged_", "certificate_"),
@@ -40,6 +40,7 @@ ATTRIBUTES = (  # those that a model has are stored
     ),
     *("calibration_", "calibration_groups_", "calibration_column_"),
 )
+PLAIN = (int, float, str, list, dict, np.generic, np.ndarray, pd.Series, pd.DataFrame)
 TOLERANCE = 1e-8  # of the predictions' range
 N_PROBES = 40
 LONGEST_SETTING = 200
@@ -134,7 +135,7 @@ def _require_same(what: str, expected: Array, found: Array) -> None:
 
 def _described(model: Any) -> dict[str, Any]:
     found = {name: getattr(model, name, None) for name in ATTRIBUTES}
-    attributes = {name: value for name, value in found.items() if value is not None}
+    attributes = {name: value for name, value in found.items() if isinstance(value, PLAIN)}
     return {
         "estimator": type(model).__name__,
         "settings": {name: _setting(value) for name, value in model.get_params(deep=False).items()},

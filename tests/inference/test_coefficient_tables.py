@@ -62,6 +62,14 @@ def test_labels_and_the_rows_beneath(table):
     assert footer["Errors"][0] == "nid"
 
 
+def test_the_entries_of_an_index_are_labelled():
+    model = AdditiveIndexQuantileRegressor(
+        formula="y ~ index(a, I(b**3)) + index(a, `net pay`)"
+    ).fit(FRAME)
+    found = [row[0] for row in coefficient_table(model, se=None, labels={"a": "Age"}).body]
+    assert {"index1: Age", "index2: Age", "b³"} <= set(found)
+
+
 def test_a_columns_own_name_is_never_read_as_a_term():
     X = FRAME[["a", "b"]].set_axis(["C(x)[T.1]", "a:b"], axis=1)
     assert [row[0] for row in coefficient_table(Linear().fit(X, FRAME.y), se=None).body][

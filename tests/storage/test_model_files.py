@@ -117,6 +117,12 @@ def test_unconditional_effects_are_kept_without_predictions(path):
         stored.predict(rows(5, 1))
 
 
+def test_hashed_levels_and_transforms_of_lags(path):
+    formula = "y ~ 0 + hashed(g, levels=2) + bs(lag(a), df=4) + scale(diff(c)) + Q('net pay')"
+    model, X = Linear(formula=formula).fit(series(90, 0)), new_rows("series")
+    assert_allclose(reloaded(model, path).predict(X), model.predict(X))
+
+
 def test_arrays_frames_and_sparse_rows(path):
     frame = rows(60, 0)
     X = frame[["a", "b"]]
