@@ -23,6 +23,7 @@ CONCLUSIVE = 1e-3  # one that leaves this share ends the search
 WEAKER = 10.0  # times the misfit of the best explanation: such a one is not named
 GRID_RATIO, FINEST = 2.0, 1e-3  # the spacing of the numbers that are tried: at first, and at last
 N_POINTS = 40  # beyond the grid
+FAR = 100.0  # times the tolerance: such a rough gap is not worth refining
 MAX_HINTS = 3
 STATED = Convention("as stated", {})
 
@@ -32,7 +33,7 @@ def try_step(alternation: Alternation, transition: Transition, changes: Changes)
     try:
         return alternation.trial(transition, changes)
     except (SolverError, ValueError):
-        return Trial(np.inf, lambda: np.inf, lambda: np.inf)
+        return Trial(np.inf, lambda: np.inf, lambda rtol: np.inf)
 
 
 def is_solved(gap: float, lines_gap: float, rtol: float) -> bool:
@@ -45,7 +46,10 @@ def passes(
 ) -> bool:
     """Return whether all these steps solve the problem of a convention."""
     trials = (try_step(alternation, step, changes) for step in steps)
-    return all(is_solved(trial.gap(), trial.lines_gap(), rtol) for trial in trials)
+    return all(
+        trial.rough_gap() <= FAR * rtol and is_solved(trial.gap(rtol), trial.lines_gap(), rtol)
+        for trial in trials
+    )
 
 
 @dataclass

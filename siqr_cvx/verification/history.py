@@ -51,7 +51,7 @@ def judge_alternation(
 
 def _row(alternation: Alternation, transition: Transition, rtol: float) -> dict[str, float]:
     trial = alternation.trial(transition, {})
-    gap, lines_gap = trial.gap(), trial.lines_gap()
+    gap, lines_gap = trial.gap(rtol), trial.lines_gap()
     return {
         "iterate": transition.position,
         "ok": is_solved(gap, lines_gap, rtol),
@@ -89,7 +89,7 @@ def _of_history(
     if not wrong:
         reasons = [f"Every iterate follows from the one before: {len(steps)} of {len(steps)} pass."]
         further = Transition(last.position + 1, last.result, last.result)
-        if report.rtol < (gap := try_step(alternation, further, {}).gap()) < np.inf:
+        if report.rtol < (gap := try_step(alternation, further, {}).gap(report.rtol)) < np.inf:
             notes.append(
                 "The last iterate is not stationary, so the run stopped early or cycles: one more "
                 f"step would gain a relative {gap:.1e}."

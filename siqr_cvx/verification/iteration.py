@@ -38,12 +38,13 @@ class Trial(NamedTuple):
     rough_gap : function
         It returns a cheap upper bound on the gap, which is zero at the solution.
     gap, lines_gap : function
-        They return the relative gaps of the result and of any given lines.
+        They return the relative gaps of the result and of any given lines. `gap` takes the
+        tolerance, and may return any upper bound that is within it.
     """
 
     distance: float
     rough_gap: Callable[[], float]
-    gap: Callable[[], float]
+    gap: Callable[[float], float]
     lines_gap: Callable[[], float] = lambda: np.nan
 
 

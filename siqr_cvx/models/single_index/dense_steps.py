@@ -76,10 +76,10 @@ class SmoothPooledStep:
         """Return the weighted mean loss."""
         return float(np.vdot(self.weights, self.loss.values(self.residuals(coef), self.lines.tau)))
 
-    def solve(self, coef: Array) -> Array:
-        """Return the minimiser, by Newton steps from `coef` that are halved until they descend."""
+    def solve(self, coef: Array, max_steps: int = MAX_NEWTON_STEPS) -> Array:
+        """Return the minimiser, by Newton steps from `coef` that are shortened until they descend."""
         X, slopes, value = self.X, self.lines.slopes, self.objective(coef)
-        for _ in range(MAX_NEWTON_STEPS):
+        for _ in range(max_steps):
             first, second = self.loss.derivatives(self.residuals(coef), self.lines.tau)
             scores, curvature = first * self.weights * slopes, second * self.weights * slopes**2
             cross = X.T @ curvature @ X
@@ -88,7 +88,7 @@ class SmoothPooledStep:
             move = np.linalg.lstsq(hessian, descent)[0]
             if not descent @ move > 1e-13 * value:
                 break
-            while (reached := self.objective(coef + move)) > value:
-                move = move / 2
+            while (reached := self.objective(coef + move)) > value * (1 + 1e-12):
+                move = move / 4
             coef, value = coef + move, reached
         return coef

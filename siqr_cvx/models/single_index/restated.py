@@ -26,6 +26,7 @@ from siqr_cvx.verification.verdict import relative_gap
 # The settings that each step is built for. The others can change from solve to solve.
 LOCAL = ("local_tau", "kernel", "has_fixed_windows", "weight_power", "data_")
 POOLED = ("pooled_weights", "constraints", "standardize", "tangent_plane", "weight_power", "data_")
+NEAR = 3e-3
 SAME = 1e-7  # a distance that is a solver's rounding
 
 
@@ -142,7 +143,11 @@ class PooledTrial:
             self.smooth = dense_steps.SmoothPooledStep(
                 model.data.X, self.lines, changes["pooled_loss"]
             )
-            self.exact = self.smooth.solve(self.origin)
+            # Two Newton steps show whether the result is near the solution. Only then go on.
+            start = self.given * (1.0 if self.given * model.scales**2 @ self.origin > 0 else -1.0)
+            self.exact = self.smooth.solve(start, max_steps=2)
+            if index_distance(self.exact, self.given, model.scales) < NEAR:
+                self.exact = self.smooth.solve(self.exact)
         else:
             self.exact = self.step.solve(self.lines, self.origin, self.strength)
         # The library's own iterates are moved back onto the constraints, once normalised.
@@ -172,14 +177,14 @@ class PooledTrial:
             return 0.0 if self.distance < 1e-3 * change else np.inf
         return self._gap_at(self._multiple) if np.isfinite(self._multiple) else np.inf
 
-    def gap(self) -> float:
+    def gap(self, rtol: float) -> float:
         """Return how far the given result lies above the optimum; infinity if it is infeasible."""
         gap, multiple = self.rough_gap(), self._multiple
         if self.changes.get("is_damped") or np.isinf(gap):
             return gap
         if self.step.regularizer.has_terms:
             return gap if self._is_feasible(multiple * self.given) else np.inf
-        if gap < 1e-8:
+        if gap <= rtol:
             return gap
         bracket = (
             multiple - 0.01,

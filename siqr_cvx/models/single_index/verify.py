@@ -72,6 +72,8 @@ def state_single_index(
                 "history, around and lines are for one tau, the check loss and an uncensored "
                 "response. For this model, pass the final answer as coef=."
             )
+        if np.ndim(fitted.coef_) == 1:  # an index may have any scale
+            answer = Answer(fitted.model_.normalization(as_direction(answer, data.names)))
         return judge_by_problem(fitted, answer)
 
     def read(each: Answer, name: str = "coef") -> Array:
@@ -277,7 +279,9 @@ class IndexAlternation(Alternation):
     def neighbours(self) -> list[Convention]:
         lines, size = self._first_lines
         widths = [float(f"{lines.bandwidth / size * k:.3g}") for k in (0.5, 0.8, 1.25, 2)]
-        return self.conventions() + [fixed_bandwidth(h) for h in widths]
+        # Old weights in both steps cost a solve for each row, so only the pooled step's are tried.
+        named = [c for c in self.conventions() if c.changes.get("stale_weights") != "both"]
+        return named + [fixed_bandwidth(h) for h in widths]
 
     def early_stop(self) -> Convention | None:
         fitted, model, answer = self.fitted, self.model, self.transitions[0].result

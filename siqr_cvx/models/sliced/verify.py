@@ -69,7 +69,7 @@ class SlicedAlternation(Alternation):
         is_feasible = statement.infeasibility <= 1e-5
         gap = statement.gap(statement.objective(statement.exact)) if is_feasible else np.inf
         exact = statement.decode(statement.exact).to_numpy().reshape(transition.result.T.shape).T
-        return Trial(self.distance(exact, transition.result), lambda: gap, lambda: gap)
+        return Trial(self.distance(exact, transition.result), lambda: gap, lambda rtol: gap)
 
     def conventions(self) -> list[Convention]:
         stated = self.model.n_slices
