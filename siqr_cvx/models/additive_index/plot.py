@@ -1,6 +1,7 @@
 """The curves of an additive-index fit, one to a panel."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from siqr_cvx.data.dataset import evenly_spaced
+from siqr_cvx.data.term_labels import TermLabels
 from siqr_cvx.inference.options import check_names
 from siqr_cvx.models.additive_index.centiles import centile_groups, plot_centiles
 from siqr_cvx.models.additive_index.inference import BandOptions, traces
@@ -61,6 +63,11 @@ class _View:
     def __init__(self, estimator: Any) -> None:
         self.data, self.surface = estimator.data_, estimator.state_.surface
         self.scaled = self.surface.scales.data(self.data)
+        readable = TermLabels(estimator)
+        self.data, self.scaled = (
+            replace(data, names=list(map(readable, data.names)))
+            for data in (self.data, self.scaled)
+        )
         self.middle = int(np.abs(np.ravel(estimator.model_.tau) - 0.5).argmin())
         terms = self.surface.terms(self.data.X)
         terms.pop("spread", None)

@@ -5,6 +5,7 @@ from typing import Unpack
 
 import numpy as np
 
+from siqr_cvx.data.term_labels import TermLabels
 from siqr_cvx.inference.options import SummaryOptions
 from siqr_cvx.models.linear.plot import plot_linear
 from siqr_cvx.plotting.axes import MAX_POINTS
@@ -91,4 +92,4 @@ def plot_censored_coefficients(
     table = model.summary(
         se, level, taus=model.coef_table().columns if taus is None else taus, **options
     ).table
-    return draw_coefficients(table, ax, columns, None)
+    return draw_coefficients(table, ax, columns, None, TermLabels(model))
