@@ -107,7 +107,7 @@ def test_inputs_are_never_overwritten(capsys, monkeypatch):
 
 
 def options_in_help(capsys):
-    for command in ("fit", "verify"):
+    for command in ("fit", "predict", "verify"):
         with pytest.raises(SystemExit):
             build().parse_args([command, "--help"])
     return set(re.findall(r"(?m)^  (--[a-z-]+)", capsys.readouterr().out))
