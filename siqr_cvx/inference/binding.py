@@ -49,7 +49,8 @@ class LinearConstraints(NamedTuple):
     @classmethod
     def of(cls, model: Any, coef: Array) -> Self:
         """Return those of a `Model`, at a fit's coefficients."""
-        rows, limits, kinds, reached, is_all = [], [], [], [], True
+        rows, limits = list[Array](), list[float]()
+        kinds, reached, is_all = [], [], True
         if model.constraints and np.shape(coef) == (len(model.coef_names),):
             sizes = model.typical_coef
             regularizer = Regularizer(sizes, None, model.constraints, model.coef_names)

@@ -61,7 +61,9 @@ def _clusters(resampler: Any) -> Replicates:
         counts = clusters_per_column(data, numbers) if len(data.y) == len(numbers) else np.empty(0)
         keeps_all = np.prod(1 - np.exp(-counts[counts > 0])) > 0.5  # one is left out 1 time in e
         draws.append(partial(draw_clusters if keeps_all else weigh_clusters, source, numbers))
-    return resampler.replicate(partial(draw_two_ways, source, *draws) if draws[1:] else draws[0])
+    if len(draws) == 1:
+        return resampler.replicate(draws[0])
+    return resampler.replicate(partial(draw_two_ways, source, draws[0], draws[1]))
 
 
 def _blocks(resampler: Any) -> Replicates:

@@ -8,7 +8,6 @@ and needs no refit.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize, stats
@@ -30,7 +29,8 @@ HANDICAP = 1.0  # of the bound beside the simulated statistics, which should kee
 Statistic = Callable[[Array], Array]  # takes scores, rows by draws, to a value for each draw
 
 
-class Term(NamedTuple):
+@dataclass(frozen=True)
+class Term:
     """A curve of ``index = X @ b``, times each column of `by`. Without an `index`, X is linear.
 
     The constraints keep ``cone @ b <= 0``. A term `is_sparse` if a penalty selects its columns.

@@ -239,7 +239,7 @@ class Summarizer:
         with single_blas_thread():
             errors = _with_loose_scales(self, self.errors(read_se(se)))
             facts, notes = self.facts(), [*self.notes(), *errors.notes]
-            table, caveats = self.table(errors), {}
+            table, caveats = self.table(errors), dict[Any, str]()
             if errors.cov is not None:
                 table = self.constraints.cut_off(table, self.model.model_.coef_names)
                 notes += self._bound_notes(errors)

@@ -1,6 +1,7 @@
 """Score tests of an additive-index fit, which stands in them as its linearisation."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -50,7 +51,7 @@ def index_terms(estimator: Any) -> list[Index]:
             if link.is_link and link.source == key:
                 is_other[own] = False
         others = np.hstack([design[:, is_other], X[:, :0] if term.by is None else term.by])
-        term = term._replace(cone=constraints.cone(part.place), is_sparse=is_sparse)
+        term = replace(term, cone=constraints.cone(part.place), is_sparse=is_sparse)
         found.append(Index(term, others, units.names[part.place], _units(estimator), y))
     return found
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from siqr_cvx.inference.options import SummaryOptions
 from siqr_cvx.models.additive_index.hypotheses import is_additive_index
-from siqr_cvx.plotting.axes import plain
+from siqr_cvx.plotting.axes import panels_for, plain
 from siqr_cvx.support.types import Estimator, Panels
 from siqr_cvx.support.warning import warn
 
@@ -49,9 +49,7 @@ def plot_weights(
 
         size = 4.5 * len(parts), 1.2 + 0.25 * max(len(part.columns) for part in parts)
         ax = plt.subplots(1, len(parts), figsize=size, layout="constrained", squeeze=False)[1][0]
-    if np.size(ax) < len(parts):
-        raise ValueError(f"ax must hold one Axes per index, {len(parts)}; got {np.size(ax)}.")
-    for panel, part in zip(np.ravel(ax), parts, strict=False):
+    for panel, part in zip(panels_for(ax, len(parts), "index")[1], parts, strict=True):
         rows = summary.table.loc[fitted.names_[part.place]].sort_values("coef")
         places = np.arange(len(rows))
         panel.axvline(0.0, color="0.55", linewidth=0.8)
