@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from siqr_cvx.base.fitted import SeveralFits, one_fit
+from siqr_cvx.data.names import label
 from siqr_cvx.data.term_labels import TermLabels
 from siqr_cvx.inference import coefficient_table_formats as formats
 from siqr_cvx.inference.options import AnySummaryOptions
@@ -151,16 +152,21 @@ def coefficient_table(
         beneath = "interval"
     body = []
     for name in _chosen(list(shown), terms):
-        label = shown[name] if list(shown.values()).count(shown[name]) == 1 else name
+        text = shown[name] if list(shown.values()).count(shown[name]) == 1 else name
         found = [
             column.table.loc[name] if name in column.table.index else None for column in columns
         ]
-        body += _rows(label, found, beneath, limits, digits)
+        body += _rows(text, found, beneath, limits, digits)
     header = [["", *(c.name for c in columns)]] * (len(named) > 1 or isinstance(models, Mapping))
     header += [["", *(column.tau for column in columns)]]
     has_errors = any(column.table.lower.notna().any() for column in columns)
     legend = _legend(beneath, level, limits) if has_errors else []
-    return CoefficientTable(header, body, _footer(columns, readers[0]), legend + _caveats(columns))
+    return CoefficientTable(
+        header,
+        body,
+        _footer(columns, readers[0]),
+        legend + _references(columns) + _caveats(columns),
+    )
 
 
 def _star_limits(stars: Any) -> list[float]:
@@ -205,7 +211,7 @@ def _chosen(names: list[str], terms: Any) -> list[str]:
 
 
 def _rows(
-    label: str, found: list[Any], beneath: str | None, limits: list[float], digits: int | None
+    name: str, found: list[Any], beneath: str | None, limits: list[float], digits: int | None
 ) -> list[list[str]]:
     """Return a coefficient's row and the one beneath it, which share their decimal places."""
     if digits is None:  # what the errors resolve, or without them the coefficients
@@ -215,7 +221,7 @@ def _rows(
         ]
         smallest = min((size for size in sizes if 1e-12 < size < np.inf), default=1.0)
         digits = max(3, LEAST_SHOWN - 1 - math.floor(math.log10(smallest)))
-    first, second = [label], [""]
+    first, second = [name], [""]
     for row in found:
         if row is None or np.isnan(row.coef):
             first, second = [*first, ""], [*second, ""]
@@ -273,6 +279,23 @@ def _legend(beneath: str | None, level: float, limits: list[float]) -> list[str]
     stars = ", ".join(f"{'*' * count} p < {limit:g}" for count, limit in enumerate(limits, 1))
     parts = [meanings[beneath]] if beneath else []
     return [" ".join(parts + [f"{stars}."] * bool(stars))] if parts or stars else []
+
+
+def _references(columns: list[_Column]) -> list[str]:
+    """Return a note on each factor whose rows hold contrasts with different levels."""
+    first: dict[str, dict[str, str]] = {}
+    for column in columns:
+        spec = column.fit.design_spec_
+        for factor, (_, state) in () if spec is None else spec.encoder_state.items():
+            if len(levels := state.get("categories", ())):
+                first.setdefault(label(factor), {})[column.name] = str(levels[0])
+    return [
+        f"The first level of {factor}, which is the reference by default, differs: "
+        + ", ".join(f"{level} in {name}" for name, level in levels.items())
+        + "."
+        for factor, levels in first.items()
+        if len(set(levels.values())) > 1
+    ]
 
 
 def _caveats(columns: list[_Column]) -> list[str]:

@@ -18,6 +18,7 @@ from siqr_cvx.penalties import Function, Penalty, Sum, as_penalty, split_cost
 from siqr_cvx.problem.feasibility import violation
 from siqr_cvx.support.coefficients import Coefficients
 from siqr_cvx.support.types import Array, Design
+from siqr_cvx.support.warning import warn
 
 NOT_HERE = (
     "A term on `fitted` needs a linear, composite, non-crossing or single-index model. "
@@ -135,6 +136,12 @@ def _bound(function: Any, data: Data, is_penalty: bool) -> OnRows:
     if data.variables is not None:
         frame = frame.assign(**{str(k): v.to_numpy()[data.rows] for k, v in data.variables.items()})
     term = OnRows(function, frame, data.X)
+    if len(data.y) < data.n_given and wanted(function) == ["fitted"]:
+        warn(
+            f"`fitted` has {len(data.y):,} of the {data.n_given:,} rows: those that are dropped or "
+            "have no weight are left out, so positions shift. To pick rows, also take X, whose rows "
+            "match it: lambda b, fitted, X: ..."
+        )
     return replace(term, needs_level=term.takes_fitted and _sees_shifts(term, data, is_penalty))
 
 

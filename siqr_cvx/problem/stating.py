@@ -126,4 +126,5 @@ def culprit(expression: cp.Expression) -> cp.Expression:
 
 def _describe(item: Any, b: Coefficients) -> str:
     text = re.sub(r"\b(Power|GeoMean|Pnorm)(Approx)?\(", lambda m: f"{ATOMS[m[1]]}(", str(item))
-    return re.sub(r"\bb\[(\d+)\]", lambda match: f"b[{b.names[int(match[1])]!r}]", text)
+    names = {f"b[{k}]": f"b[{name!r}]" for k, name in enumerate(b.names)}
+    return re.sub(r"(?<!@ )\bb\[\d+\]", lambda match: names.get(match[0], match[0]), text)

@@ -277,6 +277,8 @@ class SingleIndexQuantileRegressor(TransformerMixin, QuantileRegressor):
             raise ValueError(f"shared must be True or False; got {self.shared!r}.")
         if self.taus is not None:
             check_order_of_taus(self.penalty, check_taus(self.taus))
+            if self.tau != 0.5:
+                warn(f"tau={self.tau} is not used, since taus={self.taus!r} is given.")
         elif not self.shared:
             raise ValueError("shared=False needs several levels, such as taus=[0.25, 0.5, 0.75].")
         if not is_check_loss(self.loss) and as_shapes(self.link):
