@@ -42,7 +42,7 @@ def state_single_index(
     answer: Answer,
     around: ArrayLike | None = None,
     lines: Sequence[Any] | None = None,
-    history: Any = None,
+    history: ArrayLike | None = None,
 ) -> Alternation | Statement | Verdict:
     """State the steps of a `SingleIndexQuantileRegressor`.
 

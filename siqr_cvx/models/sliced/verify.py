@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,7 +12,7 @@ from siqr_cvx.problem.minimize import CheckLossStep
 from siqr_cvx.problem.regularizer import Regularizer
 from siqr_cvx.problem.strength import Strength
 from siqr_cvx.smoothing.inverse_regression import span_distance
-from siqr_cvx.support.types import Array, Estimator
+from siqr_cvx.support.types import Array, ArrayLike, Estimator
 from siqr_cvx.verification.answer import Answer, as_direction, as_numbers
 from siqr_cvx.verification.conventions import Changes, Convention, changed
 from siqr_cvx.verification.history import USE_HISTORY
@@ -21,7 +20,9 @@ from siqr_cvx.verification.iteration import Alternation, Transition, Trial, read
 from siqr_cvx.verification.statement import Block, Statement, strength_at
 
 
-def state_sliced(fitted: Estimator, answer: Answer, history: Any = None) -> Statement | Alternation:
+def state_sliced(
+    fitted: Estimator, answer: Answer, history: ArrayLike | None = None
+) -> Statement | Alternation:
     """State the last step of a `SlicedInverseQuantileRegressor`, or each step of a `history`.
 
     `coef` and each iterate have a column per direction.
