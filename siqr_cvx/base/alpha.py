@@ -12,6 +12,7 @@ from scipy import stats
 from siqr_cvx.base.contract import Fit, Model
 from siqr_cvx.base.folds import Folds, Split
 from siqr_cvx.base.freedom import is_counted, parts_of
+from siqr_cvx.exceptions import SolverError
 from siqr_cvx.losses import Check
 from siqr_cvx.penalties import Lasso, reweights_from
 from siqr_cvx.problem.standardized import Standardized
@@ -270,7 +271,12 @@ def _walk(model: Model, criterion: str) -> list[Fit]:
         )
         if is_empty or is_stuck or is_past or model.path_ratio**step > 1e6:
             break
-        fits.insert(0, fit_at(step, top))
+        try:
+            fits.insert(0, fit_at(step, top))
+        except SolverError:  # so steep a penalty drowns the loss; it matters only if it could win
+            if best_place() == 0:
+                raise
+            break
         # Where the penalty cannot fall further, as for one group on a sphere, alpha does not matter.
         cost, before = (model.penalty_value(fit.coef, strength) for fit in fits[:2])
         is_same = np.allclose(fits[0].coef, top.coef, 1e-4, 0) or np.isclose(

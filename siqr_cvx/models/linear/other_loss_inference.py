@@ -126,6 +126,7 @@ def judge_other_loss(fitted: Any, answer: Answer) -> Verdict:
     """Judge by the model's problem. Where that is an expansion, the loss itself values the answer."""
     model, data = fitted.model_, fitted.data_
     verdict = replace(judge_by_problem(fitted, answer), optimum_of=concave_step(fitted))
+    assert isinstance(verdict, Verdict)  # only a check loss is lowered
     if model.loss_function.has_cvxpy_form:
         return verdict
     coef, intercept = answer.line(data.names, data.has_intercept)

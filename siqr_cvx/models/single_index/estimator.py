@@ -235,7 +235,7 @@ class SingleIndexQuantileRegressor(TransformerMixin, QuantileRegressor):
         self.missing = missing
         self.functions = functions
 
-    def fit(
+    def fit(  # type: ignore[override]  # `event` is its one further keyword
         self,
         X: Table,
         y: ArrayLike | None = None,
@@ -345,7 +345,7 @@ class SingleIndexQuantileRegressor(TransformerMixin, QuantileRegressor):
         super()._store(model, fit, path)
         if fit.state is not None:
             self.link_ = fit.state
-        starts = vars(self).pop("_starts", None) or Starts(np.array([fit.loss]), np.zeros(1))
+        starts = self.__dict__.pop("_starts", None) or Starts(np.array([fit.loss]), np.zeros(1))
         self.starts_ = starts.table()
 
     @property
