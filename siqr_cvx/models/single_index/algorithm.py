@@ -14,6 +14,7 @@ from siqr_cvx.base.freedom import is_counted, mean_curvature
 from siqr_cvx.constraints import only_counts
 from siqr_cvx.data.dataset import Data
 from siqr_cvx.data.scaling import standardize, unit
+from siqr_cvx.exceptions import InfeasibleError, SolverError
 from siqr_cvx.models.single_index.problems import PooledStep
 from siqr_cvx.models.single_index.refine import Point, Profile
 from siqr_cvx.problem.index_terms import is_scale_free
@@ -266,7 +267,10 @@ class SingleIndexModel(Model):
         variance = Normalization.on("variance", self.data.X, self.weights)
         free, strength = replace(self, normalization=variance, verbose=0), Strength()
         if not rule.is_linear:
-            return free.solve(strength)
+            try:
+                return free.solve(strength)
+            except (InfeasibleError, SolverError):  # it is only a start; the fit reports these
+                return None
         along = self._both_signs(self.start, strength)[0] * self.scales**2 @ self.start
         coef = free.refine(np.copysign(1, along) * self.start, strength)
         fit = free.solve(strength, Fit(coef, np.nan, np.nan))
