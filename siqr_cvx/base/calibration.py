@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from sklearn.utils.metaestimators import available_if
 
 from siqr_cvx.data.covariates import as_frame
 from siqr_cvx.data.frames import as_labels, as_pandas, row_labels
@@ -27,6 +28,8 @@ class PredictedQuantiles:
 
     It needs `taus_`, and a `predict` or `predict_quantiles` that returns rows by taus.
     """
+
+    has_one_level = False  # whatever its arguments
 
     def predict_quantiles(self, X: Table) -> Array:
         """Return the fitted quantiles as rows by taus, even if there is one tau.
@@ -97,6 +100,7 @@ class PredictedQuantiles:
         vars(self).update(found)
         return self
 
+    @available_if(lambda self: not self.has_one_level)
     def prediction_interval(
         self, X: Table, level: float | None = None, groups: ArrayLike | None = None
     ) -> Array:

@@ -124,7 +124,7 @@ class LinearQuantileRegressor(LaplaceLikelihood, FixedEffects):
     """
 
     _plot = plot_linear
-    _allows_sparse = True
+    _allows_sparse = has_one_level = True
     loss: LossLike = None  # for pickles and subclasses that lack this argument
     intercept_: float
 
