@@ -320,7 +320,10 @@ def _is_low_enough(
         if is_whole and information(model, pilot, criterion) > scores.min():
             return True
     if not model.is_identified:  # the fits have begun to chase the noise
-        is_far_worse = (scores[-1] - scores.min()) * n > 10 * BEYOND_DOUBT
+        excess = (scores[-1] - scores.min()) * n / BEYOND_DOUBT
+        if model.has_one_valley and excess > 3 and bottom.df > best.df + 10:
+            return True
+        is_far_worse = excess > 10
         if bottom.df > n_rows / 2 or (is_far_worse and bottom.df > 2 * best.df + 10):
             return True
     return bottom.df > 2 * best.df + 20

@@ -97,6 +97,7 @@ class Model(ABC):
     normalization: Normalization | None = field(default=None, kw_only=True)
     path_ratio: ClassVar[float] = 1.7  # between neighbouring alphas of a path
     least_alphas: ClassVar[int] = 0  # on a path, if the model is not identified without a penalty
+    has_one_valley: ClassVar[bool] = False  # whether a path may stop once BIC has clearly risen
     takes_units: ClassVar[bool] = False  # whether it fits the fixed effects of ``data.units``
 
     def __post_init__(self) -> None:

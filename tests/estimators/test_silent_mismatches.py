@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from siqr_cvx import LinearQuantileRegressor as Linear
-from siqr_cvx import SingleIndexQuantileRegressor, inference
+from siqr_cvx import SingleIndexQuantileRegressor, inference, losses
 from siqr_cvx.exceptions import FitWarning
 
 rng = np.random.default_rng(0)
@@ -31,3 +31,11 @@ def test_a_table_names_reference_levels_that_differ():
     ]
     table = inference.coefficient_table([Linear(formula="y ~ g").fit(f) for f in frames], se=None)
     assert any("a in (1), c in (2)" in note for note in table.notes)
+
+
+def test_a_huber_loss_narrower_than_rounding_is_solved():
+    draws = np.random.default_rng(18)
+    X = draws.normal(size=(400, 2))
+    y = X[:, 0] + draws.standard_t(3, 400)
+    narrow = Linear(0.8, loss=losses.Huber(1e-10)).fit(X, y)
+    np.testing.assert_allclose(narrow.coef_, Linear(0.8).fit(X, y).coef_, atol=1e-6)

@@ -52,6 +52,7 @@ class AdditiveModel(Model):
     linear_penalty: Any = None
     linear_strength: Strength = Strength()  # noqa: RUF009
     path_ratio: ClassVar[float] = 1.6
+    has_one_valley: ClassVar[bool] = True
 
     @property
     def is_identified(self) -> bool:
